@@ -1,4 +1,4 @@
-"""What kind of non-Gaussianity the members of each point show. docs/kinds.md has the rule."""
+"""What kind of non-Gaussianity the members of each point show. docs/kinds.md outlines the rule."""
 
 from enum import IntEnum
 
