@@ -17,6 +17,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 
 from ngdiag._errors import NgdiagError
 from ngdiag._io.store.pieces import Blocks, Bundle, is_regular
@@ -126,8 +127,10 @@ def graph_of(wave: list[list[Write]]) -> tuple[dict, list]:
         if lead := _results_first(end, writes):
             leads |= lead
             related.append(next(iter(lead)))
-    graph = fused(dict(da.optimize(layers, keys)), [*chain(*keys)], _reads_the_store)
-    return graph | leads | ends, list(ends)
+    wanted = [*chain(*keys)]
+    # dask's culling by layers keeps whole every layer that it reaches after the last needed one.
+    needed, _ = cull(dict(da.optimize(layers, wanted)), wanted)
+    return fused(needed, wanted, _reads_the_store) | leads | ends, list(ends)
 
 
 def _results_first(end: tuple, writes: list[Write]) -> dict:
