@@ -74,6 +74,8 @@ def _check_fill(
     fill, name = array.fill_value, array.basename
     if fill is None or array.dtype.kind not in "iuf" or not array.size or not np.isfinite(fill):
         return {}
+    if array.attrs.get("dtype") == "bool":  # how older xarray stores a mask
+        return {}
     if any(fill in np.ravel(attrs.get(key, [])) for key in ("_FillValue", "missing_value")):
         return {}
     if gap := _unwritten(array, dims):

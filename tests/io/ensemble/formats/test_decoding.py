@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from packaging.version import Version
 
 from ngdiag import NgdiagError, NgdiagWarning, open_ensemble
 
@@ -14,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings(
     "error::ngdiag.NgdiagWarning",
 )
 DIMS, SHAPE = ("member", "time", "x"), (4, 3, 5)
+OLD_NETCDF4 = Version(netCDF4.__version__) < Version("1.7.6")
 
 
 def random_variable(random, dtypes):
@@ -39,6 +41,8 @@ def test_netcdf_masks_what_either_library_masks(tmp_path, seed):
     form = random.choice(["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA", "NETCDF4", "NETCDF4"])
     unsigned = [] if form == "NETCDF3_CLASSIC" else ["u1", "u2"]
     raw, attrs = random_variable(random, ["i1", "i2", "i4", "f4", "f8", *unsigned])
+    if OLD_NETCDF4 and (raw.itemsize == 1 or "_Unsigned" in attrs):
+        pytest.skip("netCDF4 before 1.7.6 masks the default fill in bytes, and not if _Unsigned")
     unlimited = random.choice([None, "member", *(["time", "x"] if form == "NETCDF4" else [])])
     options = {"zlib": random.random() < 0.5, "fletcher32": random.random() < 0.3}
     with netCDF4.Dataset(path, "w", format=form) as file:
@@ -110,6 +114,13 @@ def test_an_unwritten_member_of_a_zarr_store(tmp_path, zarr_format, chunk):
     plain_zarr(tmp_path / "all", zarr_format, np.ones((5, 8)), chunk)
     with pytest.warns(NgdiagWarning, match="never have been written.*fill_value, 0"):
         open_ensemble(tmp_path / "all")
+
+
+def test_booleans_stored_as_bytes_may_lack_chunks(tmp_path):
+    wet = np.arange(48).reshape(6, 8) > 20
+    plain_zarr(tmp_path / "all", 3, wet.astype("i1"), 1)
+    zarr.open_array(tmp_path / "all/a").attrs["dtype"] = "bool"
+    np.testing.assert_array_equal(open_ensemble(tmp_path / "all").a, wet, strict=True)
 
 
 def test_true_zeros_in_zarr_are_data(tmp_path):
