@@ -38,6 +38,8 @@ def violations(path):
                         name, variable.dtype, variable.dimensions, fill_value=fill
                     )
                     new.setncatts(attrs)
+                    variable.set_auto_chartostring(False)
+                    new.set_auto_chartostring(False)
                     new[...] = variable[...]
                 results, crashes = checker.run_all(copy, ["cf:1.10"], skip_checks=[])["cf:1.10"]
             assert not crashes
