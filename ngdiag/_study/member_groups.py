@@ -9,13 +9,14 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from ngdiag._errors import NgdiagError, unknown_name
+from ngdiag._errors import NgdiagError, check_count, unknown_name
 from ngdiag._labelled.alignment import Data
 from ngdiag._labelled.dimensions import MEMBER_GROUP, member_dim
 from ngdiag._labelled.labels import grid_mapping_attrs, regular
 from ngdiag._lazy.bridge import ensemble_arrays
 from ngdiag._lazy.chunks import chunk_if_unread
 from ngdiag._lazy.graphs import join_members
+from ngdiag._study.resampling import MOST_SEED
 
 _SMALLEST_GROUP = 3  # two members have no shape
 
@@ -23,8 +24,7 @@ _SMALLEST_GROUP = 3  # two members have no shape
 def standardise_groups(data: Data, groups: Any, dim: Hashable | None, seed: int) -> Data:
     """The ensemble in which each group has, at each point, the law of standard Gaussian draws."""
     dim = member_dim(data, dim)
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise NgdiagError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    check_count("seed", seed, 0, MOST_SEED)
     labels = _label_of_each_member(data, groups, dim)
     codes, names = pd.factorize(labels)
     for name, size in zip(names, np.bincount(codes), strict=True):
@@ -80,7 +80,7 @@ def _standardised(array: xr.DataArray, dim: str, codes: np.ndarray, seed: int) -
     if variable.chunks is not None:
         variable = join_members(variable, dim)
     places = [
-        xr.Variable(name, np.arange(size)) for name, size in array.sizes.items() if name != dim
+        xr.Variable([name], np.arange(size)) for name, size in array.sizes.items() if name != dim
     ]
     if variable.chunks is not None:
         places = [

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ngdiag._errors import NgdiagError
+from ngdiag._errors import LARGEST_SEED, NgdiagError, check_count
 from ngdiag._kernels.sample import MIN_FOR_TESTS, Sample
 from ngdiag._pointwise.moments import approximate_negentropy
 from ngdiag.innovations._arrays import Values, as_floats
@@ -89,8 +89,7 @@ def _tune(table: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def check_test(alpha: float, replicates: int, seed: int) -> None:
-    if not isinstance(seed, Integral) or not 0 <= seed < 2**128:
-        raise NgdiagError("seed must be a whole number, from 0 to below 2**128.")
+    check_count("seed", seed, 0, LARGEST_SEED)
     if not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise NgdiagError(f"alpha is {alpha!r}, but a significance level lies between 0 and 1.")
     if isinstance(replicates, Integral) and abs(replicates) > MOST_REPLICATES:

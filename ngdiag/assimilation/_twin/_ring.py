@@ -56,7 +56,8 @@ class Ring(World):
         return np.arange(0, self.points, group.every)
 
     def _true_states(self, rng: np.random.Generator) -> Array:
-        start = self._perturb(rng.choice(self.climate), self._initial_root, rng).round(DIGITS)
+        typical = np.asarray(rng.choice(self.climate))
+        start = self._perturb(typical, self._initial_root, rng).round(DIGITS)
         spin_up = self._cycles_in(_SPIN_UP / 4)
         return self._free_run(start, spin_up + self.settings.cycles, rng)[spin_up - 1 :]
 

@@ -116,7 +116,7 @@ def _assemble(
     axis_suffixes = {
         axis: _suffixes(
             {name: v.axes[axis] for name, v in variables.items() if axis in v.axes},
-            xr.Variable.equals,
+            lambda one, other: one.equals(other),
         )
         for axis in {axis for variable in variables.values() for axis in variable.axes}
     }
