@@ -107,7 +107,7 @@ def test_awkward_points_harm_no_neighbour_in_any_layout(no_compute):
     untested = result.isel(x=slice(3, 8))
     assert_array_equal(untested.outlier_member, -1)
     assert_array_equal(untested.tied_share, [np.nan, np.nan, 1, np.nan, np.nan])
-    assert untested.drop_vars(["outlier_member", "tied_share"]).to_array().isnull().all()
+    assert untested.drop_vars(["outlier_member", "tied_share"]).to_dataarray().isnull().all()
     for point in (0, 2, 8, 14):
         alone = diagnose(rows[[point]][:, ~np.isnan(rows[point])])
         xr.testing.assert_allclose(result.isel(x=[point]), alone)
@@ -126,7 +126,7 @@ def test_all_share_one_sort(monkeypatch):
 
 def test_beyond_the_tables_a_p_value_is_refused():
     rows = np.random.default_rng(0).standard_normal((1, 10_001))
-    assert diagnose(rows, ["shapiro", "dip_p_value", "kind"]).to_array().notnull().all()
+    assert diagnose(rows, ["shapiro", "dip_p_value", "kind"]).to_dataarray().notnull().all()
     for name in ("shapiro_p_value", "kl_p_value"):
         with pytest.raises(NgdiagError, match=f"{name} is calibrated for at most 10,000"):
             diagnose(rows, name)

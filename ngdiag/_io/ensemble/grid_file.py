@@ -1,6 +1,7 @@
 """Latitudes and longitudes from a file of their own, as MPAS, ICON and FV3 keep them."""
 
 import re
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -73,7 +74,11 @@ def _read(path: str, data_attrs: Mapping[Any, Any]) -> Positions:
         raise NgdiagError(f"The grid file {path} is GRIB. Give the model's NetCDF grid file.")
     options: Any = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {}
     positions: Positions = {"latitude": [], "longitude": []}
-    with naming_file(path), xr.open_dataset(path, decode_times=False, **options) as grid:
+    with naming_file(path), warnings.catch_warnings():
+        # GEOS has such a variable, which holds no positions.
+        warnings.filterwarnings("ignore", "Duplicate dimension names")
+        grid = xr.open_dataset(path, decode_times=False, **options)
+    with naming_file(path), grid:
         _check_identity(path, grid.attrs, data_attrs)
         for name, variable in grid.variables.items():
             if quantity := _quantity(str(name), variable.attrs):

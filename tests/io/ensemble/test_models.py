@@ -60,6 +60,7 @@ def test_a_moving_nest_from_a_file_for_each_time(model_ensemble):
     xr.testing.assert_equal(by_time.coords.to_dataset(), whole.coords.to_dataset())
 
 
+@pytest.mark.filterwarnings("error:Duplicate dimension names")
 def test_mpas_times_and_positions(model_ensemble, real_data):
     pattern, options = model_ensemble("mpas")
     opened = open_ensemble(pattern, **options)
