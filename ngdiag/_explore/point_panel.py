@@ -14,6 +14,7 @@ from ngdiag._explore.reading import Variable, evaluate
 from ngdiag._kernels import null
 from ngdiag._kernels.maxent import MaxentStatus
 from ngdiag._kernels.sample import MIN_FOR_TESTS
+from ngdiag._labelled.labels import long_name
 from ngdiag._pointwise.density import maxent_pdf
 from ngdiag._pointwise.table import STATISTICS
 from ngdiag.plot import _colours, _style
@@ -90,7 +91,7 @@ class PointPanel:
         array, finite = variable.array, values[np.isfinite(values)]
         labels = text.member_labels(array[variable.member])
         self._title.text = text.escaped(title)
-        name = array.attrs.get("long_name", array.name)
+        name = long_name(array) or array.name
         text.set_label(self._histogram.xaxis[0], text.with_units(name, array))
         count = f"{finite.size} of {values.size}" if finite.size < values.size else values.size
         facts = [("members", str(count))]

@@ -19,7 +19,7 @@ from ngdiag._labelled.positions import (
 )
 from ngdiag._labelled.units import metres
 from ngdiag.plot import _cells
-from ngdiag.plot._coast import coastline
+from ngdiag.plot._coast import coastline, grid_places
 
 Span = tuple[float, float]
 
@@ -133,10 +133,16 @@ class Surface:
         return (x if self.whole is None else self.whole.x[0] + (x - self.whole.x[0]) % 360), y
 
     def on_earth(self, position: dict[Hashable, int]) -> list[float] | None:
-        """A point's latitude and longitude, if the coordinates give them."""
+        """A point's latitude and longitude, if the coordinates or the grid mapping give them."""
         point = self.field.isel(position)
         names = position_names(point, ()) or ()
         place = [float(in_degrees(point[name])) for name in names if not point[name].ndim]
+        if not names and self.is_grid and not self.remark:
+            cell = self.field.isel({dim: [index] for dim, index in position.items()})
+            east, north = self.coordinates
+            is_numeric = {east.dtype.kind, north.dtype.kind} <= set("iuf")
+            if is_numeric and (found := grid_places(cell, east.name, north.name)) is not None:
+                place = found.ravel().tolist()
         return place if len(place) == 2 and abs(place[0]) <= 90.001 else None
 
     def position(self, point: int) -> dict[Hashable, int]:

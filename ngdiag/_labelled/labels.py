@@ -12,6 +12,12 @@ from ngdiag._labelled.dimensions import named_by_attribute
 Chunked = TypeVar("Chunked", xr.Variable, xr.DataArray)
 
 
+def long_name(array: xr.DataArray) -> str | None:
+    """WRF calls it a description, and the Met Office gives only a standard name."""
+    standard = str(array.attrs.get("standard_name", "")).replace("_", " ").replace("unknown", "")
+    return array.attrs.get("long_name") or array.attrs.get("description") or standard or None
+
+
 def flag_attrs(flags: type[IntEnum]) -> dict[str, Any]:
     """The CF attributes of an int8 variable that holds these flags."""
     return {

@@ -25,7 +25,7 @@ from ngdiag._kernels import pieces
 from ngdiag._kernels.sample import MIN_FOR_SHAPE, Sample
 from ngdiag._labelled.alignment import snap_to_grid
 from ngdiag._labelled.dimensions import ensemble_variables, member_dim
-from ngdiag._labelled.labels import grid_mapping_attrs, regular, result_coords
+from ngdiag._labelled.labels import grid_mapping_attrs, long_name, regular, result_coords
 from ngdiag._lazy import graphs
 from ngdiag._lazy.chunks import chunk_if_unread
 
@@ -154,12 +154,6 @@ def _point_field(field: float | xr.DataArray, array: xr.DataArray, dim: str) -> 
     return chunk_if_unread(snap_to_grid(field, array, what).variable).to_base_variable()
 
 
-def _long_name(source: xr.DataArray) -> str | None:
-    """WRF calls it a description, and the Met Office gives only a standard name."""
-    standard = str(source.attrs.get("standard_name", "")).replace("_", " ").replace("unknown", "")
-    return source.attrs.get("long_name") or source.attrs.get("description") or standard or None
-
-
 def _attributes(output: Output, source: xr.DataArray, dim: str) -> dict[str, Any]:
     subject = source.attrs.get("long_name", source.name)
     units = source.attrs.get("units") if output.units is None else output.units
@@ -168,7 +162,7 @@ def _attributes(output: Output, source: xr.DataArray, dim: str) -> dict[str, Any
         "units": units,
         "statistic": output.name,
         "source_variable": None if source.name is None else str(source.name),
-        "source_long_name": _long_name(source),
+        "source_long_name": long_name(source),
         "source_units": source.attrs.get("units"),
         "members": source.sizes[dim],
     }

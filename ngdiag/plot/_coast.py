@@ -43,7 +43,7 @@ def coastline(field: xr.DataArray, x: Hashable, y: Hashable) -> Line | None:
     nodes = {dim: slice(None, None, -(-field.sizes[dim] // _MOST_NODES)) for dim in dims}
     field = field.assign_coords({x: east, y: north})  # so that cells keep their numbers
     field = field.isel({dim: nodes.get(dim, 0) for dim in field.dims})
-    places = _places(field, x, y, dims, mapping) if len(nodes) == 2 else None
+    places = grid_places(field, x, y) if len(nodes) == 2 else None
     if places is None or not np.isfinite(places).all() or not has_extent(*places):
         return None
     return _on_grid(places[0], places[1], field[x].values, field[y].values)
@@ -105,10 +105,9 @@ def _in_degrees(longitudes: np.ndarray, latitudes: np.ndarray) -> Line | None:
     return np.add.outer(turns, longitude).ravel(), np.tile(latitude, 3)
 
 
-def _places(
-    field: xr.DataArray, x: Hashable, y: Hashable, dims: tuple[Hashable, ...], mapping: dict
-) -> np.ndarray | None:
+def grid_places(field: xr.DataArray, x: Hashable, y: Hashable) -> np.ndarray | None:
     """The latitude and longitude of the points, from their coordinates or the grid mapping."""
+    dims, mapping = field[y].dims + field[x].dims, positions.grid_mapping(field, field)
     if names := positions.position_names(field, dims):
         angles = [positions.in_degrees(field[name]).transpose(*dims).values for name in names]
         return without_fill(np.array(angles))

@@ -139,6 +139,15 @@ def test_each_variable_is_drawn_on_its_own_grid(open_tab):
     np.testing.assert_array_equal(tab.column("members", "x"), ensemble["index"])
 
 
+def test_the_title_has_a_variables_own_time_and_any_long_name(open_tab, real_data):
+    storm = ngdiag.open_ensemble(real_data / "ensembles/ens_storm.grib")
+    storm.z.attrs = {"description": "height, as WRF would name it"}
+    tab = open_tab(storm)
+    assert tab.text("map-title").endswith("in the last 3 hours, +84 h")
+    tab.choose("variable", "z", "WRF")
+    assert tab.text("map-title") == "D'Agostino K² of height, as WRF would name it, +78 h"
+
+
 def test_users_text_stays_text(open_tab, monkeypatch):
     monkeypatch.setenv("BOKEH_RESOURCES", "inline")
     markup = r"<img src=x><b id=bold>&amp;</b></script> $$a^2$$ \(b\) \[c\] @x {{7*7}}"

@@ -1,6 +1,7 @@
 """A click means the point that is drawn there, on any grid."""
 
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 
@@ -45,6 +46,21 @@ def test_the_coast_is_in_the_units_of_the_axes():
     points = [surface.whole.point_at(x, y) for x, y in zip(*coast.values(), strict=True)]
     places = np.array([surface.on_earth(surface.position(p)) for p in points if p is not None])
     assert np.hypot(*(places - [43.4, 3.7]).T).min() < 0.1  # Sète
+
+
+@pytest.mark.parametrize("name", ["mogreps_g_precip_18mem.nc", "ukmo_um_18mem_16lev.nc"])
+def test_a_projected_or_rotated_point_has_its_true_place(name, real_data):
+    ensemble = ngdiag.open_ensemble(real_data / "ensembles" / name)
+    variable = next(iter(variables_of(ensemble, None).values()))
+    surface = Surface(horizontal_field(variable.array, variable.member, {}))
+    crs = pyproj.CRS.from_cf(ensemble[variable.array.grid_mapping].attrs)
+    to_earth = pyproj.Transformer.from_crs(crs, crs.source_crs, always_xy=True)
+    position = surface.position(5)
+    east, north = to_earth.transform(
+        *(c.isel(position, missing_dims="ignore").item() for c in surface.coordinates)
+    )
+    latitude, longitude = surface.on_earth(position)
+    assert [latitude, longitude % 360] == pytest.approx([north, east % 360], abs=1e-6)
 
 
 def test_zooming_tells_the_cells_of_a_fine_mesh_apart_across_greenwich():

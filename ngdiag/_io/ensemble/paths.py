@@ -105,7 +105,7 @@ def file_format(path: str) -> str:
             return "zarr"
         raise NgdiagError(
             f"{path} is a folder but not a zarr store. For the files in it, give a glob such as "
-            f"'{Path(path) / '*.nc'}'."
+            f"'{Path(path) / '*'}'."
         )
     with naming_file(path), Path(path).open("rb") as file:
         start = file.read(4096)
