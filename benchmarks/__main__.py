@@ -1,4 +1,4 @@
-"""Run the benchmarks beside their peers and print the table of docs/performance.md."""
+"""Run the benchmarks beside their peers and print the figures of docs/performance.md."""
 
 import argparse
 import importlib
