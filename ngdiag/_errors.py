@@ -46,6 +46,11 @@ def check_count(name: str, value: object, least: int, most: int) -> None:
         )
 
 
+def first_few(names: list[str], most: int = 40) -> str:
+    """A list for a message, cut short if it is long."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+
+
 def missing_extra(extra: str, purpose: str) -> NgdiagError:
     """The error for an optional dependency that is not installed."""
     return NgdiagError(

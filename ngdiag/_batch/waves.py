@@ -20,9 +20,10 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
 from ngdiag._errors import NgdiagError
-from ngdiag._io.store.pieces import Blocks, Bundle, is_regular
+from ngdiag._io.store.pieces import Blocks, Bundle
 from ngdiag._io.store.work import WorkFolder
 from ngdiag._labelled.dimensions import horizontal_dims
+from ngdiag._labelled.labels import is_regular
 from ngdiag._lazy.fusion import fused
 
 SCRATCH = "scratch"  # the attribute of a field that later stages read, but the result omits

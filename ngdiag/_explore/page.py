@@ -19,7 +19,7 @@ from ngdiag._explore.point_panel import PointPanel
 from ngdiag._explore.reading import Plane, Variable, statistics_for
 from ngdiag._explore.surface import Surface, horizontal_field
 from ngdiag._labelled import dimensions
-from ngdiag._labelled.coordinate_text import labelling, own_coordinate, value_texts
+from ngdiag._labelled.coordinate_text import labelling, own_text, value_texts
 from ngdiag._labelled.labels import long_name
 from ngdiag._pointwise.row import ALPHA
 
@@ -173,8 +173,8 @@ class Page:
         subject = long_name(array) or array.name
         title = [text.with_units(f"{output.long_name} of {subject}", field)]
         title += [menu.options[menu.value][1] for menu in menus.values()]
-        own = (own_coordinate(array, role) for role in (dimensions.LEAD_TIME, dimensions.LEVEL))
-        title += [value_texts(coordinate)[0] for coordinate in own if coordinate is not None]
+        own = (own_text(array, role) for role in (dimensions.LEAD_TIME, dimensions.LEVEL))
+        title += filter(None, own)
         self._map.show(field, ", ".join(title), self._alpha)
         self._field, self._is_drawn = field, True
         if self._point is None:

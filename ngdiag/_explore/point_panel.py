@@ -18,6 +18,7 @@ from ngdiag._labelled.labels import long_name
 from ngdiag._pointwise.density import maxent_pdf
 from ngdiag._pointwise.table import STATISTICS
 from ngdiag.plot import _colours, _style
+from ngdiag.plot._shapes import bin_count
 
 WIDTH = 460
 _BLUE, _RED, _GREY = *_style.PALETTE[:2], "#595959"
@@ -118,8 +119,7 @@ class PointPanel:
     def _draw_densities(self, values: np.ndarray, fit: xr.Dataset) -> None:
         mean, spread = values.mean(), values.std()
         # About the mean, since float64 cannot split a range of a few of its own steps.
-        bins = int(np.clip(1.6 * np.sqrt(values.size), 5, 80))
-        heights, edges = np.histogram(values - mean, bins, density=True)
+        heights, edges = np.histogram(values - mean, bin_count(values.size), density=True)
         u = np.linspace(min(edges[0] / spread - 0.5, -3), max(edges[-1] / spread + 0.5, 3), 400)
         x, gaussian = mean + spread * u, np.exp(-(u**2) / 2) / (spread * np.sqrt(2 * np.pi))
         maxent = maxent_pdf(fit, x).values if fit else np.full(x.size, np.nan)

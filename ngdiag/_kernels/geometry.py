@@ -31,6 +31,12 @@ def has_extent(latitude: np.ndarray, longitude: np.ndarray) -> bool:
     )
 
 
+def in_space(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """Unit vectors along a new last axis, from degrees."""
+    lon, lat = np.radians(longitude), np.radians(latitude)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
 def is_separable(latitude: np.ndarray, longitude: np.ndarray) -> bool:
     """Whether the rows are parallels and the columns meridians."""
     return bool((latitude == latitude[:, :1]).all() and (longitude == longitude[:1]).all())

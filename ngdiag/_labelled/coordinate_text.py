@@ -78,3 +78,9 @@ def value_texts(coordinate: xr.DataArray) -> list[str]:
     if (durations := hours(coordinate)) is not None:
         return [f"{value:+g} h" for value in np.ravel(durations)]
     return [_text(value, coordinate) for value in np.ravel(coordinate.values)]
+
+
+def own_text(field: xr.DataArray, role: Role) -> str:
+    """Its `own_coordinate` in words, or nothing."""
+    own = own_coordinate(field, role)
+    return "" if own is None else value_texts(own)[0]

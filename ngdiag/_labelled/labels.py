@@ -47,11 +47,16 @@ def result_coords(source: xr.DataArray | xr.Dataset, dims: Collection[Hashable])
     return holder.assign_coords({name: regular(variable) for name, variable in lazy.items()}).coords
 
 
+def is_regular(sizes: tuple[int, ...]) -> bool:
+    """Whether blocks of these sizes can be the chunks of a zarr array."""
+    return len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0]
+
+
 def regular(data: Chunked) -> Chunked:
     """Rechunk any dimension whose chunks zarr would refuse: all equal, but for a shorter last."""
     uneven = {
         dim: max(sizes)
         for dim, sizes in zip(data.dims, data.chunks or (), strict=False)
-        if len(set(sizes[:-1])) > 1 or sizes[-1] > sizes[0]
+        if not is_regular(sizes)
     }
     return data.chunk(uneven) if uneven else data

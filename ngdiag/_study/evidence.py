@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._study import resampling
-from ngdiag._study.field_test import MEANINGS, judge_fields, simultaneous_limits
+from ngdiag._study.field_test import MEANINGS, judge_fields, score_draws, simultaneous_limits
 from ngdiag._study.resampling import DRAW
 
 FIELD_TEST = "field_test"
@@ -22,7 +22,8 @@ _OF_A_RUN = {
 def judge_run(draws: Mapping[str, xr.DataArray]) -> xr.Dataset:
     """Each plane's test, and one of each variable as a whole, which finds weak, wide departures."""
     every: dict[Any, xr.DataArray] = {**draws, **{(n,): _pooled(d) for n, d in draws.items()}}
-    outcomes, limits = judge_fields(every), simultaneous_limits(every, LEVEL)
+    scored = score_draws(every)
+    outcomes, limits = judge_fields(scored), simultaneous_limits(scored, LEVEL)
     stored = {}
     for name, own in draws.items():
         more = limits[name], outcomes[name,]["p_value_adjusted"].variable

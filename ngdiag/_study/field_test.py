@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -47,7 +47,7 @@ def field_test(
         points = resampling.points_to_gather(array, dims, settings)
         sampled = sampled_masks(masks, array.isel({dim: 0}, drop=True), points)
         draws[name] = rotated_means(points.gather(array, dim), dim, sampled, settings)
-    outcomes = judge_fields(draws)
+    outcomes = judge_fields(score_draws(draws))
     result = (
         outcomes[data.name] if isinstance(data, xr.DataArray) else resampling.prefixed(outcomes)
     )
@@ -101,9 +101,24 @@ def _rotate(
     return rotated_k2(values[0], weights, blocks, settings.replicates, settings.seed)
 
 
-def judge_fields(draws: Mapping[Any, xr.DataArray]) -> dict[Any, xr.Dataset]:
+class Scored(NamedTuple):
+    """By variable: the draws, their means and those as scores. Then each draw's highest score."""
+
+    draws: Mapping[Any, xr.DataArray]
+    means: dict[Any, xr.Variable]
+    scores: dict[Any, xr.Variable]
+    highest: xr.Variable
+
+
+def score_draws(draws: Mapping[Any, xr.DataArray]) -> Scored:
+    means = {name: each.variable.isel({DRAW: slice(-1)}) for name, each in draws.items()}
+    scores = {name: along_draws(_scores, each, keeps=True) for name, each in means.items()}
+    return Scored(draws, means, scores, resampling.highest(scores.values()))
+
+
+def judge_fields(scored: Scored) -> dict[Any, xr.Dataset]:
     """The band and the p-values of each variable, adjusted for having looked at them all."""
-    means, scores, highest = _scored(draws)
+    draws, means, scores, highest = scored
     outcomes = {}
     for name, mean in means.items():
         low, high = along_draws(_band, mean, outputs=2)
@@ -116,21 +131,14 @@ def judge_fields(draws: Mapping[Any, xr.DataArray]) -> dict[Any, xr.Dataset]:
     return outcomes
 
 
-def simultaneous_limits(draws: Mapping[Any, xr.DataArray], alpha: float) -> dict[Any, xr.Variable]:
+def simultaneous_limits(scored: Scored, alpha: float) -> dict[Any, xr.Variable]:
     """About the mean K² that each plane would need for an adjusted p-value of `alpha`."""
-    means, _, highest = _scored(draws)
-    score = np.quantile(highest.values[1:], 1 - alpha, method="higher")
-    roots = {name: np.cbrt(mean) for name, mean in means.items()}
+    score = np.quantile(scored.highest.values[1:], 1 - alpha, method="higher")
+    roots: dict[Any, Any] = {name: np.cbrt(mean) for name, mean in scored.means.items()}
     return {
         name: (root.mean(DRAW, skipna=False) + score * root.std(DRAW, skipna=False)) ** 3
         for name, root in roots.items()
     }
-
-
-def _scored(draws: Mapping[Any, xr.DataArray]) -> tuple[dict, dict, xr.Variable]:
-    means = {name: each.variable.isel({DRAW: slice(-1)}) for name, each in draws.items()}
-    scores = {name: along_draws(_scores, each, keeps=True) for name, each in means.items()}
-    return means, scores, resampling.highest(scores.values())
 
 
 def _scores(means: np.ndarray) -> np.ndarray:

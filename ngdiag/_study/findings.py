@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ngdiag._labelled.coordinate_text import labelling, own_coordinate, value_texts
+from ngdiag._labelled.coordinate_text import labelling, own_text, value_texts
 from ngdiag._labelled.dimensions import (
     LEAD_TIME,
     LEVEL,
-    Role,
     find_lead_dim,
     find_level_dim,
     horizontal_dims,
@@ -179,7 +178,7 @@ def _finding(
     position = dict(zip(mean.dims, map(int, indices), strict=True))
     texts = {dim: value_texts(labelling(mean, dim))[index] for dim, index in position.items()}
     level, stratum = texts.pop(find_level_dim(mean), ""), texts.pop("stratum", "")
-    spans = f"pooled over {' and '.join(pooled)}" if pooled else _own_text(mean, LEAD_TIME)
+    spans = f"pooled over {' and '.join(pooled)}" if pooled else own_text(mean, LEAD_TIME)
     significant = np.nan
     if p_values is not None and "significant" in p_values["summary"].values:
         significant = float(pooled_mean(p_values, kept, "significant").isel(position))
@@ -194,7 +193,7 @@ def _finding(
         variable,
         float(pooled_mean(whole_domain(summaries))),
         float(mean.isel(position)),
-        level or _own_text(mean, LEVEL),
+        level or own_text(mean, LEVEL),
         # The lead time, after the start time if there are several.
         " ".join(filter(None, (*texts.values(), spans))),
         stratum,
@@ -205,11 +204,6 @@ def _finding(
         test,
         may_be_missed,
     )
-
-
-def _own_text(field: xr.DataArray, role: Role) -> str:
-    own = own_coordinate(field, role)
-    return "" if own is None else value_texts(own)[0]
 
 
 def _table(variable: str, summaries: xr.DataArray) -> Table:

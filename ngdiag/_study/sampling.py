@@ -1,7 +1,7 @@
 """Gather the members at a seeded sample of points, from the chunks that are read anyway."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -57,18 +57,10 @@ class Points(NamedTuple):
         return sample.chunk({dim: -1}) if dim in kept and sample.chunks else sample
 
 
-def sample_points(
-    array: xr.DataArray,
-    dim: Hashable,
-    count: int,
-    *,
-    over: Iterable[Hashable] | None = None,
-    seed: int = 0,
-) -> xr.DataArray:
-    """The members along `dim` at up to `count` points of each plane, by default the horizontal."""
-    dims = horizontal_dims(array) if over is None else over
-    sizes = {name: array.sizes[name] for name in dims if name != dim}
-    return Points.draw(sizes, count, seed).gather(array, dim)
+def sample_points(array: xr.DataArray, dim: Hashable, count: int) -> xr.DataArray:
+    """The members along `dim` at up to `count` points of each horizontal plane."""
+    sizes = {name: array.sizes[name] for name in horizontal_dims(array) if name != dim}
+    return Points.draw(sizes, count).gather(array, dim)
 
 
 def _take(block: np.ndarray, axes: tuple[int, ...], indices: tuple[np.ndarray, ...]) -> np.ndarray:

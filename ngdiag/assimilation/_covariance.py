@@ -115,7 +115,7 @@ class _Factored(Covariance):
 
     def matrix(self) -> Array:
         self._require_full_rank()
-        if self.size > _DENSE_LIMIT and not isinstance(self._factor, np.ndarray):
+        if self._is_too_large_to_form:
             raise NgdiagError(
                 f"Local analyses need the entries of {self._name}, and a square root is multiplied "
                 f"out only up to {_DENSE_LIMIT:,} rows. Give variances or a dense matrix."
@@ -130,12 +130,16 @@ class _Factored(Covariance):
 
     def log_determinant(self) -> float:
         self._require_full_rank()
-        if self.size > _DENSE_LIMIT and not isinstance(self._factor, np.ndarray):
+        if self._is_too_large_to_form:
             raise NgdiagError(
                 f"A density needs the determinant of {self._name}, which is too large to form "
                 f"from an operator of size {self.size}. Give variances or a dense matrix."
             )
         return float(2 * np.log(np.diag(self._cholesky)).sum())
+
+    @property
+    def _is_too_large_to_form(self) -> bool:
+        return self.size > _DENSE_LIMIT and not isinstance(self._factor, np.ndarray)
 
     def _require_full_rank(self) -> None:
         if self.rank < self.size:

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ngdiag._errors import NgdiagError, warn
+from ngdiag._kernels.geometry import in_space
 from ngdiag.assimilation._checks import Array, as_finite, as_floats, describe_first
 from ngdiag.assimilation._sphere import RADIUS
 
@@ -214,9 +215,7 @@ def _unit_vectors(name: str, values: Any) -> Array:
             f"{name} must hold rows of (latitude, longitude) in degrees, in that order, with "
             "latitudes from -90 to 90."
         )
-    latitude, longitude = np.radians(degrees.T)
-    across = np.cos(latitude)
-    return np.c_[across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)]
+    return in_space(degrees[:, 1], degrees[:, 0])
 
 
 def _straight_distances(a: Array, b: Array, half_width: float, box: Any = None) -> sparse.coo_array:

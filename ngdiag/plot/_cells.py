@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._errors import NgdiagError
+from ngdiag._kernels.geometry import in_space
 from ngdiag._labelled import dimensions
 from ngdiag._labelled.positions import position_names
 
@@ -120,11 +121,6 @@ def _picture(positions: bytes) -> Picture | None:
     # This reaches the corners of a triangle, a square or a hexagon, and leaves land blank.
     reach = 0.8 * tree.query(tree.data[shown], [5])[0][where.reshape(nearest.shape), 0]
     return Picture(east, north, np.where(distance <= reach, placed[nearest], -1))
-
-
-def in_space(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(longitude), np.radians(latitude)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
 def _frame(longitude: np.ndarray, latitude: np.ndarray, step: float) -> list[np.ndarray]:

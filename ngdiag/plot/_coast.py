@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ngdiag._kernels.geometry import has_extent
+from ngdiag._kernels.geometry import has_extent, in_space
 from ngdiag._labelled import positions
 from ngdiag._labelled.units import metres
-from ngdiag.plot._cells import in_space, is_complete, without_fill
+from ngdiag.plot._cells import is_complete, without_fill
 
 Line = tuple[np.ndarray, np.ndarray]  # with NaN where the pen lifts
 

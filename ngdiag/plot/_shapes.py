@@ -138,7 +138,7 @@ def point_fit(
         max(values.max() + spread / 2, mean + 3 * spread),
         600,
     )
-    ax, bins = _style.axes(ax), _bin_count(values.size)
+    ax, bins = _style.axes(ax), bin_count(values.size)
     look = {"bins": bins, "color": "0.82", "edgecolor": "white", "label": f"{values.size} members"}
     heights = ax.hist(values, density=True, **_style.restyled(look, style, Patch))[0]
     ax.plot(
@@ -176,7 +176,7 @@ def histograms(examples: xr.DataArray, title: str, *, ax: Axes) -> Axes:
     x = np.linspace(low, high, 200)
     gaussian = np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
     for base, (place, row, z) in enumerate(zip(places, rows, scores, strict=True)):
-        heights, edges = np.histogram(z, _bin_count(z.size), density=True)
+        heights, edges = np.histogram(z, bin_count(z.size), density=True)
         scale = 0.72 / max(heights.max(), gaussian.max())
         ax.stairs(base + scale * heights, edges, baseline=base, fill=True, color="#9ECAE1")
         ax.plot(x, base + scale * gaussian, color=_style.GUIDE, linestyle="--", linewidth=1)
@@ -189,5 +189,5 @@ def histograms(examples: xr.DataArray, title: str, *, ax: Axes) -> Axes:
     return ax
 
 
-def _bin_count(members: int) -> int:
+def bin_count(members: int) -> int:
     return int(np.clip(1.6 * np.sqrt(members), 5, 80))

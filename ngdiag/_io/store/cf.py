@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ngdiag._labelled.dimensions import named_by_attribute
+from ngdiag._labelled.dimensions import holds_dates, named_by_attribute
 from ngdiag._labelled.units import metres, pascals
 
 _OF_OWN_TYPE = ("flag_values", "flag_masks")  # zarr's JSON forgets their type
@@ -80,9 +80,7 @@ def _describe_coordinate(name: Hashable, variable: xr.Variable, fields: xr.Datas
     for pattern, standard_name in _BY_UNITS.items():
         if re.fullmatch(pattern, str(attrs.get("units")), re.IGNORECASE):
             attrs.setdefault("standard_name", standard_name)
-    if name == "time" and (
-        variable.dtype.kind == "M" or hasattr(variable.values.flat[0], "calendar")
-    ):
+    if name == "time" and holds_dates(variable.values):
         attrs.setdefault("standard_name", "time")
     elif name == "pressure" and pascals(fields[name]):
         attrs.setdefault("standard_name", "air_pressure")

@@ -20,6 +20,7 @@ import numcodecs
 import numpy as np
 
 from ngdiag._errors import NgdiagError
+from ngdiag._labelled.labels import is_regular
 
 # LZ4 keeps up with the kernels, and still shrinks masks, flags and fields that are mostly NaN.
 CODEC = numcodecs.Blosc(cname="lz4", clevel=1, shuffle=numcodecs.Blosc.SHUFFLE)
@@ -58,11 +59,6 @@ class Blocks(NamedTuple):
             name = ".".join(str(number) for number, _ in chunk)
             # The ellipsis makes even a scalar's place a view.
             yield name or "0", (*(place for _, place in chunk), ...)
-
-
-def is_regular(sizes: tuple[int, ...]) -> bool:
-    """Whether blocks of these sizes can be the chunks of a zarr array."""
-    return len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0]
 
 
 class Bundle(NamedTuple):

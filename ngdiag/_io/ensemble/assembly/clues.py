@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from ngdiag._errors import NgdiagError, warn
+from ngdiag._errors import NgdiagError, first_few, warn
 from ngdiag._io.ensemble import dates, views
 from ngdiag._io.ensemble.assembly import axes, filenames
 from ngdiag._io.ensemble.parts import Part
@@ -33,7 +33,7 @@ def summary_paths(variables: dict[str, set[Any]]) -> list[str]:
     # Files of other variables, such as t_max_mem1.nc, are no summary.
     odd = [path for path, held in variables.items() if path in named and usual & held]
     if odd:
-        shown = ", ".join(odd[:6]) + (f" and {len(odd) - 6} more" if len(odd) > 6 else "")
+        shown = first_few(odd, 6)
         warn(
             f"Left out {shown}: by name a summary of the ensemble, not a member. Narrow the glob, "
             "or rename the file if it is a member."

@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from ngdiag._errors import NgdiagError, unknown_name, warn
+from ngdiag._errors import NgdiagError, first_few, unknown_name, warn
 from ngdiag._io.ensemble import templates
 from ngdiag._io.ensemble.assembly import grib_layout, grib_members, grib_names
 from ngdiag._io.ensemble.assembly.dataset import Assembly, StoredVariable
@@ -67,17 +67,14 @@ def read_assembly(
     _report(problems, list(variables), strict=bool(wanted) or len(paths) > 1 or not has_members)
     if not has_members:
         raise NgdiagError(
-            f"Found no ensemble members in {paths[0]}: the messages of {_some(list(variables))} do "
-            "not differ in the GRIB key 'number'. Give the files of all members."
+            f"Found no ensemble members in {paths[0]}: the messages of "
+            f"{first_few(list(variables))} do not differ in the GRIB key 'number'. "
+            "Give the files of all members."
         )
     for doubt in dict.fromkeys(variable.placed.doubt for variable in variables.values()):
         if doubt:
             warn(doubt)
     return _assemble(index, variables, member_dim or placeholder or "number", stated)
-
-
-def _some(names: list[str], most: int = 40) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def _short_of_members(index: Index, variables: dict[str, GribVariable]) -> dict[str, str]:
@@ -101,7 +98,7 @@ def _short_of_members(index: Index, variables: dict[str, GribVariable]) -> dict[
 def _report(problems: dict[str, str], complete: list[str], *, strict: bool) -> None:
     if problems and strict:
         name, problem = next(iter(problems.items()))
-        others = f" These can be opened, with variables= (--variables): {_some(complete)}."
+        others = f" These can be opened, with variables= (--variables): {first_few(complete)}."
         raise NgdiagError(f"Cannot assemble {name!r}. {problem}{others if complete else ''}")
     for name, problem in problems.items():
         warn(f"Left out {name!r}. {problem}")
