@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import optimize, stats
 
 from benchmarks.harness import Row, best_seconds, best_seconds_in_turn
-from ngdiag._pointwise import order
+from ngdiag._statistics import order
 
 MEMBERS = 90
 

@@ -20,9 +20,9 @@ from dask.task_spec import Task, TaskRef
 
 from benchmarks.bench_files import FULL, PAPER_VARIABLES, SMOKE, Scale, empty_files, member_files
 from benchmarks.harness import Row
-from ngdiag._batch import cluster, runner, waves
-from ngdiag._batch.config import Cluster, RunConfig
-from ngdiag._config import validate
+from ngdiag._base.toml import validate
+from ngdiag._run import cluster, runner, scheduling
+from ngdiag._run.config import Cluster, RunConfig
 
 LEVELS = 60
 
@@ -38,7 +38,11 @@ def _graphs(folder: Path) -> tuple[list[Graph], float]:
     """Every graph of the run, and the seconds that the client takes between them."""
     plan = runner.checked_plan(_config(folder), overwrite=False)
     start = time.process_time()
-    graphs = [waves.graph_of(wave) for stage in plan.stages for wave in waves.waves(stage, set())]
+    graphs = [
+        scheduling.graph_of(wave)
+        for stage in plan.stages
+        for wave in scheduling.waves(stage, set())
+    ]
     return graphs, time.process_time() - start
 
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from benchmarks.bench_files import DISTINCT, FULL, SMOKE, member_files
 from benchmarks.harness import Row, best_seconds
 from ngdiag import open_ensemble
-from ngdiag._batch import runner
-from ngdiag._batch.config import RunConfig
-from ngdiag._batch.dry_run import describe_plan
-from ngdiag._config import validate
+from ngdiag._base.toml import validate
+from ngdiag._run import runner
+from ngdiag._run.config import RunConfig
+from ngdiag._run.dry_run import describe_plan
 
 
 def _config(folder: Path, **table: object) -> RunConfig:

@@ -4,40 +4,40 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ngdiag import _accessor  # noqa: F401
-from ngdiag._errors import NgdiagError, NgdiagWarning
+from ngdiag._base.errors import NgdiagError, NgdiagWarning
 from ngdiag._version import __version__
 
 if TYPE_CHECKING:
     from ngdiag import assimilation, innovations, plot
-    from ngdiag._cli.from_python import report, run
     from ngdiag._demo import demo_ensemble
-    from ngdiag._explore import explore
-    from ngdiag._io.ensemble import open_ensemble
     from ngdiag._io.innovations import open_innovations
+    from ngdiag._io.opening import open_ensemble
     from ngdiag._io.store import open_result
-    from ngdiag._pointwise.density import fit_maxent, maxent_pdf
-    from ngdiag._pointwise.distribution import maxent_distribution
-    from ngdiag._study.comparison import compare
-    from ngdiag._study.power import detection_probability, members_needed
-    from ngdiag._study.significance import critical_value
+    from ngdiag._run.calls import report, run
+    from ngdiag._significance.comparison import compare
+    from ngdiag._significance.point_tests import critical_value
+    from ngdiag._significance.power import detection_probability, members_needed
+    from ngdiag._statistics.density import fit_maxent, maxent_pdf
+    from ngdiag._statistics.distribution import maxent_distribution
+    from ngdiag._viewer import explore
 
 # Imported on first use, so that `import ngdiag` loads no reader, solver or plotting library.
 _SUBPACKAGES = ("assimilation", "innovations", "plot")
 _HOMES = {
-    "compare": "_study.comparison",
-    "critical_value": "_study.significance",
+    "compare": "_significance.comparison",
+    "critical_value": "_significance.point_tests",
     "demo_ensemble": "_demo",
-    "detection_probability": "_study.power",
-    "explore": "_explore",
-    "fit_maxent": "_pointwise.density",
-    "maxent_distribution": "_pointwise.distribution",
-    "maxent_pdf": "_pointwise.density",
-    "members_needed": "_study.power",
-    "open_ensemble": "_io.ensemble",
+    "detection_probability": "_significance.power",
+    "explore": "_viewer",
+    "fit_maxent": "_statistics.density",
+    "maxent_distribution": "_statistics.distribution",
+    "maxent_pdf": "_statistics.density",
+    "members_needed": "_significance.power",
+    "open_ensemble": "_io.opening",
     "open_innovations": "_io.innovations",
     "open_result": "_io.store",
-    "report": "_cli.from_python",
-    "run": "_cli.from_python",
+    "report": "_run.calls",
+    "run": "_run.calls",
 }
 
 __all__ = [

@@ -20,8 +20,8 @@ import numba
 import numpy as np
 from scipy.special import ndtr
 
-from ngdiag._kernels import anderson, dagostino, dip, divergence, shapiro
-from ngdiag._kernels.sample import Sample
+from ngdiag._kernels.moments.sample import Sample
+from ngdiag._kernels.normality import anderson, dagostino, dip, divergence, shapiro
 
 Statistic = Callable[[np.ndarray], np.ndarray]
 
@@ -188,7 +188,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Regenerate the null distributions.")
     parser.add_argument("tests", nargs="*", help=f"any of {', '.join(TESTS)}; default: all")
     parser.add_argument(
-        "--folder", type=Path, default=Path(__file__).parents[1] / "ngdiag/_kernels"
+        "--folder", type=Path, default=Path(__file__).parents[1] / "ngdiag/_kernels/normality"
     )
     parser.add_argument("--seed", type=int, default=2016)
     options = parser.parse_args()

@@ -16,10 +16,10 @@ import pydantic
 import xarray as xr
 
 import ngdiag
-from ngdiag._batch.config import RunConfig
 from ngdiag._cli import main
-from ngdiag._pointwise.table import STATISTICS
-from ngdiag.assimilation._twin._settings import TwinSettings
+from ngdiag._run.config import RunConfig
+from ngdiag._statistics.registry import STATISTICS
+from ngdiag.assimilation._twin.settings import TwinSettings
 
 RECORDS = Path(__file__).parents[1] / "tests" / "interface"
 MODULES = (ngdiag, ngdiag.plot, ngdiag.innovations, ngdiag.assimilation)

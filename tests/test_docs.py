@@ -13,7 +13,7 @@ from nbclient import NotebookClient
 
 import ngdiag
 from benchmarks.__main__ import TOPICS
-from ngdiag._pointwise.table import STATISTICS
+from ngdiag._statistics.registry import STATISTICS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]

@@ -28,11 +28,11 @@ from dask.task_spec import Alias, DataNode, Task
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ngdiag
-from ngdiag._batch import waves
-from ngdiag._io.ensemble.formats import hdf5, netcdf
-from ngdiag._io.ensemble.paths import Snapshot
-from ngdiag._lazy.chunks import is_unread
-from ngdiag._lazy.rereads import with_own_tasks
+from ngdiag._dask.chunks import is_unread
+from ngdiag._dask.recompute import with_own_tasks
+from ngdiag._io.ensemble.netcdf import hdf5, reader
+from ngdiag._io.files.paths import Snapshot
+from ngdiag._run import scheduling
 
 pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 VALUES = np.arange(24.0).reshape(4, 6)
@@ -58,7 +58,7 @@ def test_xarray_says_whether_a_variable_is_in_memory(path):
 
 def test_xarray_reads_netcdf_under_the_lock_that_we_take(path):
     store = xr.backends.NetCDF4DataStore.open(path)
-    with netcdf._LIBRARY_LOCK:
+    with reader._LIBRARY_LOCK:
         assert all(lock.locked() for lock in store.lock.locks)
     assert not any(lock.locked() for lock in store.lock.locks)
     store.close()
@@ -102,7 +102,9 @@ def test_dask_graphs_hold_the_nodes_that_a_reread_renames():
 
 def test_dask_culls_a_wave_and_runs_its_hand_built_ends():
     writer = da.from_array(VALUES, (1, 6)) + 1
-    graph, ends = waves.graph_of([[waves.Write("", writer, (row, 0), 1, False) for row in (0, 2)]])
+    graph, ends = scheduling.graph_of(
+        [[scheduling.Write("", writer, (row, 0), 1, False) for row in (0, 2)]]
+    )
     assert dask.get(pickle.loads(pickle.dumps(graph)), ends) == (2,)
     assert {key[1] for key in graph if key[0] == writer.name} == {0, 2}
 

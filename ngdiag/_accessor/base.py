@@ -6,8 +6,8 @@ from typing import Generic, TypeVar
 
 import xarray as xr
 
-from ngdiag._labelled import dimensions
-from ngdiag._lazy.chunks import require_task_graphs
+from ngdiag._conventions import dimensions
+from ngdiag._dask.chunks import require_task_graphs
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 

@@ -5,10 +5,10 @@ from collections.abc import Hashable
 import xarray as xr
 
 from ngdiag._accessor.base import AccessorBase, Data
+from ngdiag._base.errors import NgdiagError
 from ngdiag._control import derivatives
 from ngdiag._control.balance import Balance, balanced_geopotential, totals
 from ngdiag._control.balance_state import read_state
-from ngdiag._errors import NgdiagError
 
 
 class ControlMethods(AccessorBase[Data]):

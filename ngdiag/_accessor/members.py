@@ -40,7 +40,7 @@ class MemberMethods(AccessorBase[Data]):
         rank-sum test when they come one after another. Packing is judged by simulating each test at
         the step found.
         """
-        from ngdiag._study.member_checks import check_members  # scipy.special is slow to import
+        from ngdiag._members.checks import check_members  # scipy.special is slow to import
 
         return check_members(self._data, dim)
 
@@ -72,6 +72,6 @@ class MemberMethods(AccessorBase[Data]):
         The input's type and names, in units of 1, with the coordinate `member_group`. A group is
         NaN where its members are all equal.
         """
-        from ngdiag._study.member_groups import standardise_groups
+        from ngdiag._members.standardise import standardise_groups
 
         return standardise_groups(self._data, groups, dim, seed)

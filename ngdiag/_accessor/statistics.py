@@ -6,11 +6,11 @@ from typing import Any, Literal
 import xarray as xr
 
 from ngdiag._accessor.base import AccessorBase, Data
-from ngdiag._kernels.maxent import DEFAULT_SUPPORT
-from ngdiag._lazy.bridge import with_input_names
-from ngdiag._pointwise.best_fit import DEFAULT_MIN_MARGIN
-from ngdiag._pointwise.row import FieldValue
-from ngdiag._pointwise.table import diagnose, diagnose_alone, look_up
+from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT
+from ngdiag._statistics.apply import with_input_names
+from ngdiag._statistics.best_fit import DEFAULT_MIN_MARGIN
+from ngdiag._statistics.definition import FieldValue
+from ngdiag._statistics.registry import diagnose, diagnose_alone, look_up
 
 
 class StatisticsMethods(AccessorBase[Data]):

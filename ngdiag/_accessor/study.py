@@ -6,8 +6,9 @@ from typing import Literal
 import xarray as xr
 
 from ngdiag._accessor.base import AccessorBase, Data
-from ngdiag._errors import NgdiagError
-from ngdiag._study import field_test, masks, profiles, resampling, significance
+from ngdiag._base.errors import NgdiagError
+from ngdiag._profiles import masks, profiles
+from ngdiag._significance import field_test, point_tests, resampling
 
 
 class StudyMethods(AccessorBase[Data]):
@@ -172,7 +173,7 @@ class StudyMethods(AccessorBase[Data]):
         units, with members or with values outside [0, 1] is refused, and `p_value_chi2` gives a
         warning.
         """
-        return significance.significant(self._data, alpha, over)
+        return point_tests.significant(self._data, alpha, over)
 
     def agreement(self, *, alpha: float = 0.05) -> xr.Dataset:
         """1 where K² and Anderson-Darling make the same decision at `alpha`, else 0.
@@ -182,4 +183,4 @@ class StudyMethods(AccessorBase[Data]):
 
         On Gaussian data both mostly accept, so expect over 0.9 there too.
         """
-        return significance.agreement(self._data, alpha)
+        return point_tests.agreement(self._data, alpha)

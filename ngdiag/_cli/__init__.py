@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from ngdiag._errors import NgdiagError
+from ngdiag._base.errors import NgdiagError
 
 _COMMANDS = ("demo", "inspect", "explore", "diagnose", "run", "report", "innovations", "twin")
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ngdiag._cli.output import echo_table, json_option, printable, to_json
 from ngdiag._cli.run import ProgressLine, checking_options, echo_verdict, take_checks
+from ngdiag._report.terminal import echo_table, json_option, printable, to_json
 
 if TYPE_CHECKING:
-    from ngdiag._batch.config import RunConfig
-    from ngdiag._study.findings import Findings
+    from ngdiag._results.findings import Findings
+    from ngdiag._run.config import RunConfig
 
 _STUDY = {
     "name": "demo",
@@ -23,12 +23,12 @@ _STUDY = {
 
 
 def _diagnose(folder: Path, members: int, size: int, checks: dict[str, bool]) -> "RunConfig":
-    from ngdiag._batch.config import RunConfig
-    from ngdiag._batch.runner import run
-    from ngdiag._config import validate
-    from ngdiag._errors import NgdiagError
+    from ngdiag._base.errors import NgdiagError
+    from ngdiag._base.toml import validate
     from ngdiag._io.store.result import result_attributes
     from ngdiag._report.file import check_report_path
+    from ngdiag._run.config import RunConfig
+    from ngdiag._run.runner import run
 
     own = {
         "demo": {"members": members, "ny": size, "nx": size},
@@ -92,8 +92,8 @@ def command(folder: Path, members: int, size: int, as_json: bool, **flags: Any) 
     click.echo("Diagnosing a synthetic ensemble. A first run also compiles the kernels.", err=True)
     from ngdiag._io.store import open_result
     from ngdiag._report.file import write_report
-    from ngdiag._report.overview import overview
-    from ngdiag._study.verdict import Verdict
+    from ngdiag._report.html.overview import overview
+    from ngdiag._results.verdict import Verdict
 
     folder = folder.expanduser()
     config = _diagnose(folder, members, size, take_checks(flags))

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ngdiag._cli.layout_options import layout_options, listed_names
+from ngdiag._cli.options import layout_options, listed_names
 from ngdiag._cli.run import checking_options, execute, run_options, take_cluster
 
 
@@ -64,8 +64,8 @@ def command(
     FILES are NetCDF, zarr or GRIB paths, quoted globs or templates. If a run stops for any reason,
     the same command resumes it. `ngdiag run` has further settings.
     """
-    from ngdiag._batch.config import RunConfig
-    from ngdiag._config import validate
+    from ngdiag._base.toml import validate
+    from ngdiag._run.config import RunConfig
 
     flags = {key: settings.pop(key) for key in ("overwrite", "dry_run", "as_json")}
     table = take_cluster(settings) | {"inputs": list(files)}

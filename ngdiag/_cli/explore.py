@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ngdiag._cli.layout_options import layout_options, variables_option
+from ngdiag._cli.options import layout_options, variables_option
 
 
 @click.command("explore")
@@ -26,8 +26,8 @@ def command(
     import webbrowser
 
     from ngdiag._demo import demo_ensemble
-    from ngdiag._explore import explore, require_extra
-    from ngdiag._io.ensemble import open_ensemble
+    from ngdiag._io.opening import open_ensemble
+    from ngdiag._viewer import explore, require_extra
 
     require_extra()
     if not files and (variables or any(stated.values())):

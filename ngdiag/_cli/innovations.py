@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from ngdiag._cli.output import echo_table, json_option, printable, to_json
+from ngdiag._report.terminal import echo_table, json_option, printable, to_json
 
 Columns = dict[str, list]
 
@@ -89,7 +89,7 @@ def _split(context: click.Context, option: click.Parameter, value: str | None) -
 
 
 def _check_output(output: Path, files: Sequence[str], overwrite: bool) -> None:
-    from ngdiag._io.ensemble import input_files
+    from ngdiag._io.files.paths import input_files
 
     if output.suffix.lower() not in (".csv", ".json"):
         raise click.BadParameter("the name must end in .csv or .json.", param_hint="--output")
@@ -295,14 +295,14 @@ def command(
     _anl file with its _ges file for the analysis departures.
     """
     from ngdiag._io.innovations import describe_qc, qc_report
-    from ngdiag._pointwise.maxent import checked_support
-    from ngdiag.innovations._desroziers import ESTIMATES, estimate_errors
-    from ngdiag.innovations._groups import group_rows
-    from ngdiag.innovations._ramp import RAMP, divide_by_ramps
-    from ngdiag.innovations._refusals import check_split
-    from ngdiag.innovations._spreads import normalised
-    from ngdiag.innovations._statistics import check_test, tabulate
-    from ngdiag.innovations._summary import as_columns, scenario_scores, tested_groups
+    from ngdiag._statistics.maxent import checked_support
+    from ngdiag.innovations._attribution.refusals import check_split
+    from ngdiag.innovations._diagnosis import as_columns, scenario_scores, tested_groups
+    from ngdiag.innovations._testing.desroziers import ESTIMATES, estimate_errors
+    from ngdiag.innovations._testing.groups import group_rows
+    from ngdiag.innovations._testing.ramp import RAMP, divide_by_ramps
+    from ngdiag.innovations._testing.spreads import normalised
+    from ngdiag.innovations._testing.statistics import check_test, tabulate
 
     checked_support(support)
     check_test(alpha, replicates, seed)

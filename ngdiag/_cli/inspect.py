@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from ngdiag._cli.layout_options import layout_options, variables_option
-from ngdiag._cli.output import echo_table, json_option, printable, to_json
+from ngdiag._cli.options import layout_options, variables_option
+from ngdiag._report.terminal import echo_table, json_option, printable, to_json
 
 _LABELS_WIDTH = 60
 
@@ -23,10 +23,10 @@ def command(
     FILES are paths, globs or templates of NetCDF, zarr or GRIB. Every file is checked against the
     others, but no field is decoded and nothing is written.
     """
-    from ngdiag._io.ensemble import open_inputs
-    from ngdiag._io.ensemble.paths import find_inputs
-    from ngdiag._io.ensemble.statement import Statement
-    from ngdiag._io.ensemble.summary import summarise
+    from ngdiag._io.ensemble.description import summarise
+    from ngdiag._io.ensemble.options import Statement
+    from ngdiag._io.files.paths import find_inputs
+    from ngdiag._io.opening import open_inputs
 
     inputs = find_inputs(files)
     ensemble, evidence = open_inputs(inputs, variables, Statement(**stated))

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import click
 
-from ngdiag._cli.output import echo_table, json_option, printable, to_json
+from ngdiag._report.terminal import echo_table, json_option, printable, to_json
 
 if TYPE_CHECKING:
-    from ngdiag._batch.config import RunConfig
+    from ngdiag._run.config import RunConfig
 
 _LOG_SECONDS = 30.0
 
@@ -96,13 +96,13 @@ def take_cluster(flags: dict[str, Any]) -> dict[str, Any]:
 def execute(config: "RunConfig", *, overwrite: bool, dry_run: bool, as_json: bool) -> None:
     """Print the plan, or else run it and print a summary."""
     if dry_run:
-        from ngdiag._batch.dry_run import describe_plan
+        from ngdiag._run.dry_run import describe_plan
 
         plan = describe_plan(config, overwrite=overwrite)
         click.echo(to_json(plan) if as_json else _plan_text(plan))
         return
-    from ngdiag._batch.outcome import summarise
-    from ngdiag._batch.runner import run
+    from ngdiag._report.summary import summarise
+    from ngdiag._run.runner import run
 
     with ProgressLine() as progress:
         action = run(config, overwrite=overwrite, progress=progress)
@@ -141,7 +141,7 @@ def echo_summary(summary: dict[str, Any]) -> None:
 
 def _shown(row: dict[str, Any]) -> dict[str, Any]:
     """A peak that the field test puts down to chance would only mislead."""
-    from ngdiag._study.evidence import LEVEL
+    from ngdiag._results.evidence import LEVEL
 
     p_value = row["p_value_adjusted"]
     return row | {"peak": None, "place": None} if p_value and p_value > LEVEL else row
@@ -198,7 +198,7 @@ def command(config: str, output: str | None, **flags: Any) -> None:
     If a run stops for any reason, the same command resumes it. Any of the cluster flags replaces
     the file's whole [cluster] table.
     """
-    from ngdiag._batch.config import load_run_config
+    from ngdiag._run.config import load_run_config
 
     overrides = take_cluster(flags) | take_checks(flags)
     overrides |= {} if output is None else {"output": output}

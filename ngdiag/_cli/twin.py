@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ngdiag._cli.output import echo_table, json_option, printable, to_json
+from ngdiag._report.terminal import echo_table, json_option, printable, to_json
 
 _COLUMNS = {
     "analysis_rmse": "analysis RMSE",

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ngdiag._control import passes
+from ngdiag._base.errors import NgdiagError, warn
 from ngdiag._control.balance_state import COLUMN, ROW, State, as_dataset, as_matrix
 from ngdiag._control.derivatives import Winds, labelled, wind_derivative
 from ngdiag._control.overfitting import overfitting
-from ngdiag._errors import NgdiagError, warn
-from ngdiag._kernels import balance_rows, regression
-from ngdiag._labelled.labels import regular
-from ngdiag._lazy.chunks import chunk_if_unread
-from ngdiag._lazy.graphs import warn_from_task
-from ngdiag._lazy.slabs import gathered, whole_along
-from ngdiag._lazy.stencils import on_plane
-from ngdiag._study.strata import onto_field
-from ngdiag._study.weights import Weights, weights_for
+from ngdiag._conventions.labels import regular
+from ngdiag._dask import bands
+from ngdiag._dask.chunks import chunk_if_unread
+from ngdiag._dask.planes import gathered, whole_along
+from ngdiag._dask.points import warn_from_task
+from ngdiag._dask.stencils import on_plane
+from ngdiag._kernels.grid import balance_rows, regression
+from ngdiag._profiles.strata import onto_field
+from ngdiag._profiles.weights import Weights, weights_for
 
 _EARTH_ROTATION = 7.292115e-5
 _MID_LATITUDE_CORIOLIS = 1e-4
@@ -109,7 +109,7 @@ class Balance:
         inner = (state.dim, state.level, *winds.grid.dims)
         self._leading = {dim: size for dim, size in winds.u.sizes.items() if dim not in inner}
         arrays = [self._array(field, inner) for field in fields]
-        self._passes = passes.Passes(arrays, geometry.data, winds.grid.periodic)
+        self._passes = bands.Passes(arrays, geometry.data, winds.grid.periodic)
 
     def _array(self, variable: xr.Variable, inner: Sequence[Hashable]) -> Any:
         """Along lead time, or whatever else the winds vary along, and then along `inner`."""
@@ -167,7 +167,7 @@ class Balance:
         """From a read of its own, so that the winds need not wait in memory for it."""
         winds = self._state.winds
         u, v = (
-            wind.copy(data=passes.reread(chunk_if_unread(wind.variable, self._state.dim).data))
+            wind.copy(data=bands.reread(chunk_if_unread(wind.variable, self._state.dim).data))
             for wind in (winds.u, winds.v)
         )
         return wind_derivative("vorticity", Winds(u, v, winds.grid), self._state.data).variable

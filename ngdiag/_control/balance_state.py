@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import xarray as xr
 
+from ngdiag._base.errors import NgdiagError
 from ngdiag._control.derivatives import Winds, read_winds
-from ngdiag._errors import NgdiagError
-from ngdiag._labelled.alignment import snap_to_grid
-from ngdiag._labelled.dimensions import member_dim
-from ngdiag._labelled.labels import result_coords
-from ngdiag._labelled.model_variables import UNBALANCED_SUFFIX, find, require
-from ngdiag._lazy.slabs import required_level_dim
-from ngdiag._study.strata import onto_field
+from ngdiag._conventions.alignment import snap_to_grid
+from ngdiag._conventions.dimensions import member_dim
+from ngdiag._conventions.labels import result_coords
+from ngdiag._conventions.model_variables import UNBALANCED_SUFFIX, find, require
+from ngdiag._dask.planes import required_level_dim
+from ngdiag._profiles.strata import onto_field
 
 ROW, COLUMN = "_row", "_column"
 _GEOPOTENTIAL = "geopotential"

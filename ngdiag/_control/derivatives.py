@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ngdiag._errors import NgdiagError, warn
-from ngdiag._kernels import differences
-from ngdiag._labelled.dimensions import horizontal_dims
-from ngdiag._labelled.grid import Grid
-from ngdiag._labelled.labels import grid_mapping_attrs, result_coords
-from ngdiag._labelled.model_variables import require
-from ngdiag._labelled.units import metres_per_second
-from ngdiag._lazy.chunks import chunk_if_unread
-from ngdiag._lazy.slabs import gathered, numeric_fields
-from ngdiag._lazy.stencils import apply_stencil, read_grid
+from ngdiag._base.errors import NgdiagError, warn
+from ngdiag._conventions.dimensions import horizontal_dims
+from ngdiag._conventions.grids import Grid
+from ngdiag._conventions.labels import grid_mapping_attrs, result_coords
+from ngdiag._conventions.model_variables import require
+from ngdiag._conventions.units import metres_per_second
+from ngdiag._dask.chunks import chunk_if_unread
+from ngdiag._dask.planes import gathered, numeric_fields
+from ngdiag._dask.stencils import apply_stencil, read_grid
+from ngdiag._kernels.grid import differences
 
 _STAGGERED = "_stag"  # WRF's mark of a dimension of cell faces
 _OPERATORS = {

@@ -8,9 +8,9 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from ngdiag._base.errors import LARGEST_SEED, check_count
+from ngdiag._dask.chunks import SLAB_BYTES, shrink
 from ngdiag._demo import weather
-from ngdiag._errors import LARGEST_SEED, check_count
-from ngdiag._lazy.chunks import SLAB_BYTES, shrink
 
 _VARIABLES = {
     "u": ("x_wind", "zonal wind", "m s-1"),

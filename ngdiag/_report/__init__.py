@@ -1,1 +1,1 @@
-"""The HTML page about a stored result."""
+"""Results as text, JSON and HTML. Nothing is decided here."""

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from ngdiag._errors import NgdiagError
-from ngdiag._study.verdict import Verdict
+from ngdiag._base.errors import NgdiagError
+from ngdiag._results.verdict import Verdict
 
 _SIGNATURE = b'<meta name="generator" content="ngdiag'
 
@@ -26,7 +26,7 @@ def check_report_path(path: Path) -> None:
 
 def write_report(result: xr.DataTree, path: str | os.PathLike[str]) -> Verdict:
     """Write the page and return its verdict. A file at `path` is replaced only by a whole one."""
-    from ngdiag._report.document import document  # a run without a report needs no matplotlib
+    from ngdiag._report.html.document import document  # a run without a report needs no matplotlib
 
     check_report_path(path := Path(path))
     verdict = Verdict(result)

@@ -1,17 +1,17 @@
 """Assimilation with any mix of Gaussian and lognormal errors: 3D-Var, 4D-Var and the MLEF."""
 
-from ngdiag.assimilation._cost import Cost
-from ngdiag.assimilation._covariance import SquareRoot
-from ngdiag.assimilation._distributions import MixedGaussianLognormal, MultivariateLognormal
-from ngdiag.assimilation._localisation import Localisation
-from ngdiag.assimilation._mlef import mlef
-from ngdiag.assimilation._models import Lorenz63, Lorenz96
-from ngdiag.assimilation._operators import Operator, adjoint_test
-from ngdiag.assimilation._result import Analysis
-from ngdiag.assimilation._shallow_water import ShallowWater
-from ngdiag.assimilation._sphere import SphericalShallowWater
+from ngdiag.assimilation._mlef.analysis import mlef
+from ngdiag.assimilation._mlef.localisation import Localisation
+from ngdiag.assimilation._models.runge_kutta import Lorenz63, Lorenz96
+from ngdiag.assimilation._models.shallow_water import ShallowWater
+from ngdiag.assimilation._models.sphere import SphericalShallowWater
+from ngdiag.assimilation._shared.covariance import SquareRoot
+from ngdiag.assimilation._shared.distributions import MixedGaussianLognormal, MultivariateLognormal
+from ngdiag.assimilation._shared.operators import Operator, adjoint_test
 from ngdiag.assimilation._twin import twin
-from ngdiag.assimilation._variational import var3d, var4d
+from ngdiag.assimilation._variational.cost import Cost
+from ngdiag.assimilation._variational.result import Analysis
+from ngdiag.assimilation._variational.solvers import var3d, var4d
 
 __all__ = [
     "Analysis",

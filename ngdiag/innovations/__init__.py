@@ -4,18 +4,18 @@ After Pires, Talagrand and Bocquet (2010), Physica D 239, 1701-1717; equation nu
 The innovation is d = observation - background = ε_o - ε_b.
 """
 
-from ngdiag.innovations._attribution import attribute, error_model
-from ngdiag.innovations._consistency import (
+from ngdiag.innovations._attribution.consistency import (
     admissible_region,
     innovation_moments,
     max_gaussian_fraction,
     tuning_bounds,
 )
-from ngdiag.innovations._desroziers import desroziers
-from ngdiag.innovations._increments import increments
-from ngdiag.innovations._ramp import fit_ramp
-from ngdiag.innovations._scores import impact, scan
-from ngdiag.innovations._statistics import statistics
+from ngdiag.innovations._attribution.scenarios import attribute, error_model
+from ngdiag.innovations._gain.increments import increments
+from ngdiag.innovations._gain.scores import impact, scan
+from ngdiag.innovations._testing.desroziers import desroziers
+from ngdiag.innovations._testing.ramp import fit_ramp
+from ngdiag.innovations._testing.statistics import statistics
 
 __all__ = [
     "admissible_region",

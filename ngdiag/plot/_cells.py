@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ngdiag._errors import NgdiagError
-from ngdiag._kernels.geometry import in_space
-from ngdiag._labelled import dimensions
-from ngdiag._labelled.positions import position_names
+from ngdiag._base.errors import NgdiagError
+from ngdiag._conventions import dimensions
+from ngdiag._conventions.positions import position_names
+from ngdiag._kernels.grid.geometry import in_space
 
 _EASTWARD = re.compile(
     r"(.*_)?(x|r?lon|longitude|west_east|degrees?_?east)(_.*|\d*|Cell)", re.IGNORECASE

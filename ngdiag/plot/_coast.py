@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ngdiag._kernels.geometry import has_extent, in_space
-from ngdiag._labelled import positions
-from ngdiag._labelled.units import metres
+from ngdiag._conventions import positions
+from ngdiag._conventions.units import metres
+from ngdiag._kernels.grid.geometry import has_extent, in_space
 from ngdiag.plot._cells import is_complete, without_fill
 
 Line = tuple[np.ndarray, np.ndarray]  # with NaN where the pen lifts

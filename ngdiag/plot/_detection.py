@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from ngdiag._errors import NgdiagError
-from ngdiag._study.power import SAMPLERS, as_draw
+from ngdiag._base.errors import NgdiagError
+from ngdiag._significance.power import SAMPLERS, as_draw
 from ngdiag.plot import _style
 
 _DRAWS = 10**6

@@ -8,16 +8,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ngdiag._errors import NgdiagError, unknown_name
-from ngdiag._kernels.maxent import DEFAULT_SUPPORT
-from ngdiag._kernels.sample import MIN_FOR_SHAPE, Sample
-from ngdiag._pointwise.density import fit_maxent, maxent_pdf
+from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT
+from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE, Sample
+from ngdiag._statistics.density import fit_maxent, maxent_pdf
 from ngdiag.innovations import admissible_region, attribute, increments, scan
-from ngdiag.innovations._arrays import Values, as_floats
-from ngdiag.innovations._attribution import SCENARIOS
-from ngdiag.innovations._scores import SCORES
-from ngdiag.innovations._status import Status
-from ngdiag.innovations._summary import GroupSample
+from ngdiag.innovations._attribution.scenarios import SCENARIOS
+from ngdiag.innovations._diagnosis import GroupSample
+from ngdiag.innovations._gain.scores import SCORES
+from ngdiag.innovations._shared.arrays import Values, as_floats
+from ngdiag.innovations._shared.status import Status
 from ngdiag.plot._style import GUIDE, PALETTE, axes, plain
 
 _COLOURS = dict(zip(SCENARIOS, PALETTE, strict=False))

@@ -6,11 +6,11 @@ from statistics import NormalDist
 import numpy as np
 import xarray as xr
 
-from ngdiag._errors import NgdiagError, unknown_name
-from ngdiag._kernels import null
-from ngdiag._kernels.sample import MIN_FOR_TESTS
-from ngdiag._study.evidence import LEVEL
-from ngdiag._study.profiles import CATEGORY, profile
+from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
+from ngdiag._kernels.normality import null
+from ngdiag._profiles.profiles import CATEGORY, profile
+from ngdiag._results.evidence import LEVEL
 from ngdiag.plot._style import quantity, statistic_of
 
 Data = xr.DataArray | xr.Dataset | xr.DataTree

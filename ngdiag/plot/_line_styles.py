@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.lines import Line2D
 
-from ngdiag._errors import NgdiagError
-from ngdiag._study.profiles import CATEGORY
-from ngdiag._study.strata import WHOLE_DOMAIN
+from ngdiag._base.errors import NgdiagError
+from ngdiag._profiles.profiles import CATEGORY
+from ngdiag._profiles.strata import WHOLE_DOMAIN
 from ngdiag.plot._style import PALETTE, plain
 
 Style = dict[str, Any]

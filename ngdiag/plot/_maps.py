@@ -14,14 +14,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter
 
-from ngdiag._errors import NgdiagError, unknown_name
-from ngdiag._labelled import dimensions
-from ngdiag._labelled.coordinate_text import units_of, value_texts
-from ngdiag._labelled.positions import LONGITUDE, in_degrees, position_names, says
-from ngdiag._labelled.units import metres
-from ngdiag._study.findings import number
-from ngdiag._study.p_values import check_alpha
-from ngdiag._study.strata import onto_field
+from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._conventions import dimensions
+from ngdiag._conventions.coordinate_text import units_of, value_texts
+from ngdiag._conventions.positions import LONGITUDE, in_degrees, position_names, says
+from ngdiag._conventions.units import metres
+from ngdiag._profiles.strata import onto_field
+from ngdiag._results.findings import number
+from ngdiag._statistics.p_values import check_alpha
 from ngdiag.plot import _cells, _colours, _inputs, _style
 from ngdiag.plot._coast import coastline
 

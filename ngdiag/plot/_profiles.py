@@ -11,10 +11,16 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ngdiag._errors import NgdiagError
-from ngdiag._labelled import dimensions
-from ngdiag._labelled.coordinate_text import hours, labelling, own_coordinate, units_of, value_texts
-from ngdiag._study.p_values import check_alpha
+from ngdiag._base.errors import NgdiagError
+from ngdiag._conventions import dimensions
+from ngdiag._conventions.coordinate_text import (
+    hours,
+    labelling,
+    own_coordinate,
+    units_of,
+    value_texts,
+)
+from ngdiag._statistics.p_values import check_alpha
 from ngdiag.plot import _inputs, _style
 from ngdiag.plot._line_styles import Factor, LineStyles
 

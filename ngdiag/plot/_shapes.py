@@ -13,14 +13,14 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ngdiag._errors import NgdiagError
-from ngdiag._kernels import null
-from ngdiag._kernels.dagostino import normal_scores
-from ngdiag._kernels.maxent import DEFAULT_SUPPORT, MaxentStatus
-from ngdiag._labelled.dimensions import member_dim
-from ngdiag._pointwise.density import maxent_pdf
-from ngdiag._pointwise.table import diagnose_alone
-from ngdiag._study.p_values import check_alpha
+from ngdiag._base.errors import NgdiagError
+from ngdiag._conventions.dimensions import member_dim
+from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT, MaxentStatus
+from ngdiag._kernels.normality import null
+from ngdiag._kernels.normality.dagostino import normal_scores
+from ngdiag._statistics.density import maxent_pdf
+from ngdiag._statistics.p_values import check_alpha
+from ngdiag._statistics.registry import diagnose_alone
 from ngdiag.plot import _colours, _inputs, _style
 
 _COUNT_COLOURS = LinearSegmentedColormap.from_list("counts", ["#9ECAE1", "#3182BD", "#08306B"])

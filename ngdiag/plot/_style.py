@@ -14,10 +14,10 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ngdiag._labelled.coordinate_text import hours, labelling, units_of, value_texts
-from ngdiag._labelled.dimensions import LEAD_TIME, LEVEL, TIME, candidates
-from ngdiag._labelled.units import pascals
-from ngdiag._pointwise import order
+from ngdiag._conventions.coordinate_text import hours, labelling, units_of, value_texts
+from ngdiag._conventions.dimensions import LEAD_TIME, LEVEL, TIME, candidates
+from ngdiag._conventions.units import pascals
+from ngdiag._statistics import order
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers, and two more.
 PALETTE = (

@@ -7,7 +7,7 @@ from scipy import stats
 
 import ngdiag
 from ngdiag._cli import demo, main
-from ngdiag._report import document
+from ngdiag._report.html import document
 
 SMALL = ["--members", "20", "--size", "8"]
 

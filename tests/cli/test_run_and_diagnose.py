@@ -83,7 +83,7 @@ def test_a_mistake_gives_a_message(arguments, message):
 
 
 def test_the_runner_loads_no_plotting_library():
-    code = "import sys, ngdiag._batch.runner, ngdiag._batch.outcome; print(*sys.modules)"
+    code = "import sys, ngdiag._run.calls; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "matplotlib" not in loaded
 

@@ -11,10 +11,10 @@ from scipy import ndimage
 
 import ngdiag
 from ngdiag import NgdiagError, NgdiagWarning
-from ngdiag._batch import cluster, runner
-from ngdiag._batch.config import Cluster, RunConfig
-from ngdiag._config import validate
-from ngdiag._control import passes
+from ngdiag._base.toml import validate
+from ngdiag._dask import bands
+from ngdiag._run import cluster, runner
+from ngdiag._run.config import Cluster, RunConfig
 
 RADIUS, CORIOLIS, LEVELS, MEMBERS = 6_371_229.0, 1e-4, 3, 24
 SPACING = 1e4
@@ -259,8 +259,8 @@ class Recorded:
 
 def test_a_large_ensemble_is_reread_a_few_members_at_a_time(flat, monkeypatch):
     data, options = flat
-    monkeypatch.setattr(passes, "_HELD_VALUES", 0)
-    monkeypatch.setattr(passes, "_GROUP_VALUES", 6 * data.t[0].size)
+    monkeypatch.setattr(bands, "_HELD_VALUES", 0)
+    monkeypatch.setattr(bands, "_GROUP_VALUES", 6 * data.t[0].size)
     reads = []
     source = Recorded(data.t.values, reads)
     lazy = data.chunk(level=1)
@@ -277,7 +277,7 @@ def test_bands_of_rows_give_what_whole_planes_do(case, monkeypatch, tmp_path):
     data["u"][0, 3, 1, 9, 4] = data["t"][1, :, 0, 14:17, 5] = np.nan
     data.to_netcdf(tmp_path / "in.nc")
     for name, value in {"_HELD_VALUES": 0, "_BAND_BYTES": 1, "_GROUP_VALUES": 4000}.items():
-        monkeypatch.setattr(passes, name, value)
+        monkeypatch.setattr(bands, name, value)
     with xr.open_dataset(tmp_path / "in.nc", chunks={"level": 2}) as lazy:
         result = lazy.ng.control_variables(**options)
         assert len(result.t_unbalanced.chunks[-2]) > 3
@@ -368,8 +368,8 @@ def test_a_run_warns_once_of_an_overfit_and_stores_the_skill(tmp_path):
 def test_bands_and_the_warning_reach_a_client_from_worker_processes(tmp_path, monkeypatch):
     data = unrelated(10, 8, 8)
     data.to_netcdf(tmp_path / "in.nc")
-    monkeypatch.setattr(passes, "_HELD_VALUES", 0)
-    monkeypatch.setattr(passes, "_BAND_BYTES", 2**18)
+    monkeypatch.setattr(bands, "_HELD_VALUES", 0)
+    monkeypatch.setattr(bands, "_BAND_BYTES", 2**18)
     lazy = ngdiag.open_ensemble(tmp_path / "in.nc").ng.control_variables(coriolis=CORIOLIS)
     assert len(lazy.q_unbalanced.chunks[-2]) > 1
     with ExitStack() as stack:

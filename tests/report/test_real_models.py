@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 import ngdiag
 from ngdiag import NgdiagError
-from ngdiag._batch.config import RunConfig
-from ngdiag._batch.runner import run
-from ngdiag._config import validate
-from ngdiag._report.panels import Panels
-from ngdiag._study.findings import Findings
+from ngdiag._base.toml import validate
+from ngdiag._report.html.panels import Panels
+from ngdiag._results.findings import Findings
+from ngdiag._run.config import RunConfig
+from ngdiag._run.runner import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::ngdiag.NgdiagWarning")
 

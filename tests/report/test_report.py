@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 
 import ngdiag
 from ngdiag._cli import main
-from ngdiag._report import document
 from ngdiag._report.file import write_report
-from ngdiag._report.panels import Panels
-from ngdiag._study.findings import Findings
+from ngdiag._report.html import document
+from ngdiag._report.html.panels import Panels
+from ngdiag._results.findings import Findings
 
 NAME = '<script>alert("$x_{$")</script>'
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ngdiag._errors import NgdiagError
-from ngdiag._io.ensemble import templates
-from ngdiag._io.ensemble.paths import Paths, file_format, find_inputs, naming_file
-from ngdiag._labelled.dimensions import TILE, candidates, horizontal_dims
-from ngdiag._labelled.models import is_in, pattern_of
+from ngdiag._base.errors import NgdiagError
+from ngdiag._conventions.dimensions import TILE, candidates, horizontal_dims
+from ngdiag._conventions.models import is_in, pattern_of
+from ngdiag._io.files import templates
+from ngdiag._io.files.paths import Paths, file_format, find_inputs, naming_file
 
 _UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _NAMES = rf"(nav_)?(lats?|lons?|latitude|longitude)(_(rho|u|v|psi))?|{pattern_of('positions')}"

@@ -11,15 +11,16 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from ngdiag._errors import NgdiagError, unknown_name, warn
-from ngdiag._io.ensemble import input_files
-from ngdiag._io.innovations import gsi_pairs, odb, unpack
+from ngdiag._base.errors import NgdiagError, unknown_name, warn
+from ngdiag._io.files.paths import input_files
+from ngdiag._io.innovations import odb, unpack
 from ngdiag._io.innovations.assemble import assemble, join
 from ngdiag._io.innovations.columns import ROLES, NoObservationsError, Request, Table
-from ngdiag._io.innovations.dart import is_dart, read_dart
-from ngdiag._io.innovations.delimited import read_delimited
+from ngdiag._io.innovations.csv import read_delimited
+from ngdiag._io.innovations.dart.sequence import is_dart, read_dart
 from ngdiag._io.innovations.labels import file_labels, instrument_in, repeated
-from ngdiag._io.innovations.netcdf import read_netcdf
+from ngdiag._io.innovations.netcdf import gsi_pairs
+from ngdiag._io.innovations.netcdf.reader import read_netcdf
 from ngdiag._io.innovations.quality import Accept, describe_qc, qc_report
 
 __all__ = ["describe_qc", "open_innovations", "qc_report"]

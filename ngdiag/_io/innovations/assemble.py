@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ngdiag._errors import NgdiagError, unknown_name
+from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._io.innovations import plausible, quality
 from ngdiag._io.innovations.columns import (
     FLAGS,

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ngdiag._errors import NgdiagError, unknown_name
+from ngdiag._base.errors import NgdiagError, unknown_name
 
 # The names a role goes by, best first, compared through `key`.
 MEASUREMENTS = {

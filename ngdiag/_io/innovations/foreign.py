@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ngdiag._errors import NgdiagError
+from ngdiag._base.errors import NgdiagError
 from ngdiag._io.innovations import columns
 from ngdiag._io.innovations.columns import FLAGS, INGREDIENTS, MEASUREMENTS, Request
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ngdiag._conventions.units import pascals
 from ngdiag._io.innovations.columns import INGREDIENTS, Table, key
-from ngdiag._labelled.units import pascals
 
 _ODB_VARIABLES = {
     1: "geopotential",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ngdiag._errors import warn
+from ngdiag._base.errors import warn
 
 # Errors are judged against their type's departures, since no size is wrong in every unit.
 _TOO_LARGE, _TOO_SMALL = 1e3, 1e-6

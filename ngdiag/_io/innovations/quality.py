@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ngdiag._errors import warn
+from ngdiag._base.errors import warn
 from ngdiag._io.innovations.columns import ODB_BITS, Table, key
 
 Accept = Collection[int] | Literal["all"] | None

@@ -7,7 +7,7 @@ import shutil
 import zlib
 from pathlib import Path
 
-from ngdiag._errors import NgdiagError, warn
+from ngdiag._base.errors import NgdiagError, warn
 
 _BLOCK = 2**22
 _LONE_RETURN = re.compile(rb"\r[^\n]")

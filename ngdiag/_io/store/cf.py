@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ngdiag._labelled.dimensions import holds_dates, named_by_attribute
-from ngdiag._labelled.units import metres, pascals
+from ngdiag._conventions.dimensions import holds_dates, named_by_attribute
+from ngdiag._conventions.units import metres, pascals
 
 _OF_OWN_TYPE = ("flag_values", "flag_masks")  # zarr's JSON forgets their type
 _REFERENCES = ("bounds", "climatology", "ancillary_variables", "grid_mapping")

@@ -19,8 +19,8 @@ from typing import Any, NamedTuple, Self
 import numcodecs
 import numpy as np
 
-from ngdiag._errors import NgdiagError
-from ngdiag._labelled.labels import is_regular
+from ngdiag._base.errors import NgdiagError
+from ngdiag._conventions.labels import is_regular
 
 # LZ4 keeps up with the kernels, and still shrinks masks, flags and fields that are mostly NaN.
 CODEC = numcodecs.Blosc(cname="lz4", clevel=1, shuffle=numcodecs.Blosc.SHUFFLE)

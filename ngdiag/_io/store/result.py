@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from ngdiag._errors import NgdiagError, warn
+from ngdiag._base.errors import NgdiagError, warn
 
 FORMAT_VERSION = 1
 FORMAT_KEY = "ngdiag_format_version"

@@ -26,7 +26,7 @@ from typing import Any
 import locket
 import xarray as xr
 
-from ngdiag._errors import NgdiagError, warn
+from ngdiag._base.errors import NgdiagError, warn
 from ngdiag._io.store.layout import add_groups, create_layout, export_netcdf, seal
 from ngdiag._io.store.pieces import flush_folder, is_intact, write_atomically, write_receipt
 from ngdiag._io.store.result import RECORD, result_attributes, unfinished_folder

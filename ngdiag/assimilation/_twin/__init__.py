@@ -6,14 +6,14 @@ from typing import Any
 
 import xarray as xr
 
-from ngdiag._config import read_toml, validate
-from ngdiag._errors import warn
-from ngdiag.assimilation._twin._cycling import Run
-from ngdiag.assimilation._twin._dataset import gather, join_waves
-from ngdiag.assimilation._twin._globe import Globe
-from ngdiag.assimilation._twin._ring import Ring
-from ngdiag.assimilation._twin._settings import TwinSettings
-from ngdiag.assimilation._twin._world import World
+from ngdiag._base.errors import warn
+from ngdiag._base.toml import read_toml, validate
+from ngdiag.assimilation._twin.cycling import Run
+from ngdiag.assimilation._twin.dataset import gather, join_waves
+from ngdiag.assimilation._twin.globe import Globe
+from ngdiag.assimilation._twin.ring import Ring
+from ngdiag.assimilation._twin.settings import TwinSettings
+from ngdiag.assimilation._twin.world import World
 
 
 def twin(

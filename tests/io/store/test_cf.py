@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 
 import ngdiag
-from ngdiag._batch.config import RunConfig
-from ngdiag._batch.runner import run
-from ngdiag._config import validate
+from ngdiag._base.toml import validate
+from ngdiag._run.config import RunConfig
+from ngdiag._run.runner import run
 
 suite = pytest.importorskip("compliance_checker.suite")
 pytestmark = pytest.mark.filterwarnings("ignore::ngdiag.NgdiagWarning", "ignore:The ioos")

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from ngdiag import NgdiagError, open_result
-from ngdiag._batch import waves
 from ngdiag._io.store.result import FORMAT_KEY
 from ngdiag._io.store.work import WorkFolder
+from ngdiag._run import scheduling
 
 
 @pytest.fixture
@@ -71,11 +71,11 @@ def test_blocks_of_any_shape_and_type_read_back(tmp_path, name, chunks):
         {"height": (dims, da.from_array(values + 1, 2))},
     )
     work = WorkFolder(tmp_path / name, "test")
-    writes, stored = waves.schedule(waves.Job("", fields), work)
+    writes, stored = scheduling.schedule(scheduling.Job("", fields), work)
     with work.locked():
         work.start({"": stored.assign_attrs({FORMAT_KEY: 1})}, {})
-        for wave in waves.waves(writes, set()):
-            dask.get(*waves.graph_of(wave))
+        for wave in scheduling.waves(writes, set()):
+            dask.get(*scheduling.graph_of(wave))
         xr.testing.assert_equal(stored, fields)
         work.publish()
     with open_result(tmp_path / name) as result:

@@ -1,0 +1,1 @@
+"""What every package may use: errors, checks of arguments, text, TOML and budgets."""

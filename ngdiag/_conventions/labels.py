@@ -1,0 +1,62 @@
+"""Carry an input's coordinates and grid mapping over to a result that any store can hold."""
+
+from collections.abc import Collection, Hashable
+from enum import IntEnum
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from ngdiag._conventions.dimensions import named_by_attribute
+
+Chunked = TypeVar("Chunked", xr.Variable, xr.DataArray)
+
+
+def long_name(array: xr.DataArray) -> str | None:
+    """WRF calls it a description, and the Met Office gives only a standard name."""
+    standard = str(array.attrs.get("standard_name", "")).replace("_", " ").replace("unknown", "")
+    return array.attrs.get("long_name") or array.attrs.get("description") or standard or None
+
+
+def flag_attrs(flags: type[IntEnum]) -> dict[str, Any]:
+    """The CF attributes of an int8 variable that holds these flags."""
+    return {
+        "flag_values": np.array([flag.value for flag in flags], np.int8),
+        "flag_meanings": " ".join(flag.name.lower() for flag in flags),
+    }
+
+
+def grid_mapping_attrs(source: xr.DataArray) -> dict[str, Any]:
+    """The `grid_mapping` attribute, wherever xarray has put it."""
+    mapping = source.attrs.get("grid_mapping", source.encoding.get("grid_mapping"))
+    return {} if mapping is None else {"grid_mapping": mapping}
+
+
+def result_coords(source: xr.DataArray | xr.Dataset, dims: Collection[Hashable]) -> xr.Coordinates:
+    """The coordinates and grid mappings of `source` that lie within `dims`, free of encoding."""
+    holder = source if isinstance(source, xr.Dataset) else source.coords.to_dataset()
+    arrays = source.data_vars.values() if isinstance(source, xr.Dataset) else [source]
+    mappings = {name for array in arrays for name in named_by_attribute(array, "grid_mapping")}
+    holder = holder.set_coords([name for name in holder.data_vars if name in mappings])
+    holder = holder.drop_vars(list(holder.data_vars))
+    holder = holder.drop_dims([dim for dim in holder.dims if dim not in dims]).copy()
+    for variable in holder.variables.values():
+        variable.encoding = {}
+        variable.attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+    lazy = {name: variable for name, variable in holder.variables.items() if variable.chunks}
+    return holder.assign_coords({name: regular(variable) for name, variable in lazy.items()}).coords
+
+
+def is_regular(sizes: tuple[int, ...]) -> bool:
+    """Whether blocks of these sizes can be the chunks of a zarr array."""
+    return len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0]
+
+
+def regular(data: Chunked) -> Chunked:
+    """Rechunk any dimension whose chunks zarr would refuse: all equal, but for a shorter last."""
+    uneven = {
+        dim: max(sizes)
+        for dim, sizes in zip(data.dims, data.chunks or (), strict=False)
+        if not is_regular(sizes)
+    }
+    return data.chunk(uneven) if uneven else data

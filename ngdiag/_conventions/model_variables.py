@@ -1,0 +1,79 @@
+"""Find the winds, temperature, surface pressure and humidity of a Dataset."""
+
+import re
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import xarray as xr
+
+from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._conventions.dimensions import LEVEL, candidates
+
+UNBALANCED_SUFFIX = "_unbalanced"
+
+
+class _Quantity(NamedTuple):
+    standard_names: str  # regular expressions, matched in any letter case
+    names: str
+    rarer_names: str  # tried only if nothing else fits
+
+
+def _wind(letter: str, axis: str, direction: str, kind: str) -> _Quantity:
+    rarer = (
+        rf"{letter}(as|grd10m|_?10m?|wind|_?vel)|10{letter}|{axis}_wind_(ml|pl|10m)"
+        rf"|(10m_)?{letter}[-_]component_of_wind(_\w+)?|{letter}grd_\w+|{kind}_wind"
+        rf"|uReconstruct{kind}"
+    )
+    names = f"{letter}(a|wnd|grd|10|_wind)?"
+    return _Quantity(f"(grid_)?{direction}_wind|{axis}_wind", names, rarer)
+
+
+_QUANTITIES = {
+    "u": _wind("u", "x", "eastward", "zonal"),
+    "v": _wind("v", "y", "northward", "meridional"),
+    "temperature": _Quantity("air_temperature", "t|ta|te?mp|temperature", "temperature_isobaric"),
+    "surface_pressure": _Quantity(
+        "surface_air_pressure", "sp|ps|psfc|surface_pressure", "pres_?sfc|pressure_surface"
+    ),
+    "humidity": _Quantity(
+        "specific_humidity", "q|hus|qv|qvapor|spfh|humidity", "sphum|specific_humidity_isobaric"
+    ),
+}
+
+
+def find(data: xr.Dataset, option: str, name: Hashable | None) -> xr.DataArray | None:
+    """The variable that the caller named in `option`, or else the one recognised, if any."""
+    if name is not None:
+        if not isinstance(name, Hashable) or name not in data.data_vars:
+            raise unknown_name("variable", getattr(name, "name", name), data.data_vars)
+        return data[name]
+    quantity = _QUANTITIES[option]
+    found = [
+        array
+        for key, array in data.items()
+        if re.fullmatch(f"{quantity.names}|{quantity.standard_names}", str(key), re.IGNORECASE)
+        or re.fullmatch(quantity.standard_names, str(array.attrs.get("standard_name")))
+    ] or [
+        array
+        for key, array in data.items()
+        if re.fullmatch(quantity.rarer_names, str(key), re.IGNORECASE)
+        or re.fullmatch(quantity.names, str(array.attrs.get("GRIB_shortName")))
+    ]
+    if len(found) > 1:  # such as a temperature on levels beside that at 2 m
+        found = [array for array in found if candidates(array, LEVEL)] or found
+    if len(found) > 1:
+        raise NgdiagError(
+            f"Several variables could be {option}: {', '.join(str(a.name) for a in found)}. "
+            f"Name the one you mean, as in {option}={found[0].name!r}."
+        )
+    return found[0] if found else None
+
+
+def require(data: xr.Dataset, option: str, name: Hashable | None) -> xr.DataArray:
+    """Like `find`, but raises if there is none."""
+    if (array := find(data, option, name)) is None:
+        raise NgdiagError(
+            f"Found no variable for {option} among: {', '.join(map(str, data.data_vars))}. "
+            f"Name it, as in {option}='name'."
+        )
+    return array

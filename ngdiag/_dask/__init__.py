@@ -1,0 +1,1 @@
+"""Every dask graph but a run's own: over points, planes, columns, stencils and bands."""

@@ -1,0 +1,155 @@
+"""The bridge's dask graphs. `map_chunks` takes arrays with their members on the last axis."""
+
+import math
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ngdiag._base.errors import NgdiagWarning, warn
+from ngdiag._dask.chunks import SLAB_BYTES, shrink, split
+from ngdiag._dask.recompute import is_cheap_to_repeat, with_own_tasks
+from ngdiag._dask.stored_blocks import Stored, spans_of
+from ngdiag._kernels.moments import batches, central
+
+_GROUP_BYTES = 2 * SLAB_BYTES  # member chunks that are held at once when they cannot all be
+_PART_POINTS = 2**20
+_HELD_BYTES = 2 * 2**30  # of computed chunks, beyond which they are computed again
+
+
+def warn_from_task(message: str) -> None:
+    """Warn the user, whose session may be far from the worker that runs this."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):  # this is no worker
+            distributed.get_worker()
+            return distributed.warn(message, NgdiagWarning)
+    return warn(message)
+
+
+def map_chunks(array: Any, *fields: Any, job: batches.Job, summarised: bool) -> Any:
+    """Evaluate each chunk where it lies.
+
+    `dask="parallelized"` would first copy it with the members innermost, which takes longer than
+    reading it and reducing it together.
+    """
+    import dask.array  # slow to import, and data in memory do not need it
+
+    points = tuple(f"axis{axis}" for axis in range(array.ndim - 1))
+    whole = (*points, "members")
+    bundles = dask.array.blockwise(
+        partial(batches.evaluate, job=job, summarised=summarised),
+        whole,
+        array,
+        whole,
+        *(item for field in fields for item in (field, points[len(points) - field.ndim :])),
+        meta=np.empty((0,) * array.ndim),
+    )
+    results = []
+    for index, (dtype, tail) in enumerate(job.results):
+        added = dict(zip(["added"], tail, strict=False))
+        pick = partial(_pick, index=index)
+        meta = np.empty((0,) * (len(points) + len(tail)), dtype)
+        results.append(
+            dask.array.blockwise(pick, (*points, *added), bundles, whole, new_axes=added, meta=meta)
+        )
+    return results[0] if len(results) == 1 else tuple(results)
+
+
+def _pick(bundles: list[Any], index: int) -> np.ndarray:
+    (bundle,) = bundles
+    return bundle[index] if isinstance(bundle, tuple) else bundle
+
+
+def join_members(variable: xr.Variable, dim: str) -> xr.Variable:
+    """Put all members last and in one chunk, and shrink the other dimensions to suit."""
+    array, axis = variable.data, variable.dims.index(dim)
+    point_bytes = array.shape[axis] * array.dtype.itemsize
+    # A rechunk holds the same chunk of every member until all slabs have been cut from them.
+    held = math.prod(array.chunksize) // max(array.chunksize[axis], 1) * point_bytes
+    if array.numblocks[axis] > 1 and held > _GROUP_BYTES and (stored := Stored.behind(array)):
+        chunks = _cut_points(array, _GROUP_BYTES // point_bytes, axis) | {axis: [array.shape[axis]]}
+        joined = stored.blocks([spans_of(chunks[each]) for each in range(array.ndim)])
+    elif array.numblocks[axis] > 1 and held > _HELD_BYTES:
+        joined = _joined_by_recomputing(array, axis, held)
+    else:
+        joined = _joined(array, axis)
+    return xr.Variable(variable.dims, joined).transpose(..., dim)
+
+
+def _joined(array: Any, axis: int) -> Any:
+    limit = SLAB_BYTES // max(array.shape[axis] * array.dtype.itemsize, 1)
+    return _split_points(array, limit, axis).rechunk({axis: -1})
+
+
+def _joined_by_recomputing(array: Any, axis: int, held: int) -> Any:
+    """Compute each chunk once for every part of it, and keep only that part."""
+    import dask.array
+
+    if not is_cheap_to_repeat(array):
+        warn(
+            "This statistic needs all members of a point at once, and with these chunks that "
+            f"holds {held / 1e9:.1f} GB or more. Write the data to disk first, or use smaller "
+            "chunks along levels, times or rows."
+        )
+        return _joined(array, axis)
+    limit = _HELD_BYTES // 2 // (array.shape[axis] * array.dtype.itemsize)
+    chunks = _cut_points(array, limit, axis) | {axis: [array.shape[axis]]}
+    spans = [spans_of(chunks[each]) for each in range(array.ndim)]
+    parts = np.empty([len(along) for along in spans], object)
+    for index in np.ndindex(parts.shape):
+        part = array[tuple(slice(*along[at]) for along, at in zip(spans, index, strict=True))]
+        # A view would keep the whole chunk alive.
+        parts[index] = _joined(with_own_tasks(part.map_blocks(np.copy, meta=part)), axis)
+    return dask.array.block(parts.tolist())
+
+
+def _cut_points(array: Any, limit: int, member_axis: int) -> dict[int, Sequence[int]]:
+    """Chunks of at most `limit` points each, none of which joins two of the array's."""
+    axes = [axis for axis in range(array.ndim) if axis != member_axis]
+    sizes = shrink(tuple(array.chunksize[axis] for axis in axes), limit)
+    return {axis: split(array.chunks[axis], size) for axis, size in zip(axes, sizes, strict=True)}
+
+
+def _split_points(array: Any, limit: int, member_axis: int) -> Any:
+    return array.rechunk(_cut_points(array, limit, member_axis), method="tasks")
+
+
+def summarise(variable: xr.Variable, dim: str) -> xr.Variable:
+    """Reduce members that are split over chunks to moments, a bounded group of chunks at a time.
+
+    The members may be on any axis: moving them first would add a task for every chunk.
+    """
+    import dask.array
+
+    array, axis = variable.data, variable.dims.index(dim)
+    group = max(1, _GROUP_BYTES // (math.prod(array.chunksize) * array.dtype.itemsize))
+    groups = [array]
+    if group < array.numblocks[axis]:
+        # Each group waits for the one before. Parts give idle threads that work to share, where
+        # they would otherwise read further and further ahead.
+        blocks = _split_points(array, _PART_POINTS, axis).blocks
+        starts = range(0, array.numblocks[axis], group)
+        groups = [blocks[(slice(None),) * axis + (slice(at, at + group),)] for at in starts]
+    axes = tuple(f"axis{number}" for number in range(array.ndim))
+    summarised = (*axes[:axis], *axes[axis + 1 :], "rows")
+    earlier: tuple[Any, ...] = ()
+    for members in groups:
+        summary = dask.array.blockwise(
+            partial(_summarise_blocks, axis=axis),
+            summarised,
+            members,
+            axes,
+            *earlier,
+            new_axes={} if earlier else {"rows": central.ROWS},
+            meta=np.empty((0,) * array.ndim),
+        )
+        earlier = (summary, summarised)
+    return xr.Variable((*(name for name in variable.dims if name != dim), dim), summary)
+
+
+def _summarise_blocks(blocks: list[np.ndarray], *earlier: np.ndarray, axis: int) -> np.ndarray:
+    return batches.summarise_blocks([np.moveaxis(block, axis, -1) for block in blocks], *earlier)

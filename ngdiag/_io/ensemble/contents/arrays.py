@@ -1,0 +1,133 @@
+"""One array made of pieces in many files, any block of which is read into a single buffer."""
+
+import itertools
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ngdiag._io.ensemble.contents import buffers
+from ngdiag._io.ensemble.contents.packing import Packing
+from ngdiag._io.files.paths import naming_file
+
+Region = tuple[Any, ...]  # a slice with start and stop for each dimension
+
+
+class Reader(Protocol):
+    """Picklable access to the stored values of one variable. It keeps no file open."""
+
+    @property
+    def path(self) -> str: ...
+
+    def read(self, region: Region, out: np.ndarray) -> None:
+        """Fill `out` with the values in `region`."""
+
+
+class Piece(NamedTuple):
+    """One variable in one file."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    grain: tuple[int, ...]  # the least that can be decoded at once
+    packing: Packing
+    reader: Reader
+
+    def read(self, region: Region, out: np.ndarray) -> None:
+        """Like `Reader.read`, but in physical values."""
+        stored = self.packing.stored
+        raw = out if stored == out.dtype else buffers.empty(out.shape, stored)
+        with naming_file(self.reader.path):
+            self.reader.read(region, raw)
+        self.packing.decode(raw, out)
+
+
+def overlaps(
+    region: Region, edges: Sequence[Sequence[int]]
+) -> Iterator[tuple[tuple[int, ...], Region, Region]]:
+    """For each cell of a grid that `region` touches: its index, and the shared box counted
+    from the cell's corner and from the region's."""
+    along_axes = []
+    for span, bounds in zip(region, edges, strict=True):
+        cells = []
+        for cell in range(bisect_right(bounds, span.start) - 1, bisect_left(bounds, span.stop)):
+            corner = bounds[cell]
+            start, stop = max(span.start, corner), min(span.stop, bounds[cell + 1])
+            in_region = slice(start - span.start, stop - span.start)
+            cells.append((cell, slice(start - corner, stop - corner), in_region))
+        along_axes.append(cells)
+    for box in itertools.product(*along_axes):
+        yield tuple(zip(*box, strict=True)) or ((), (), ())  # type: ignore[misc]
+
+
+class Mosaic:
+    """Pieces on a grid, with as much of numpy's interface as `dask.array.from_array` needs.
+
+    `pieces` lists the cells in C order. A piece that lacks a dimension is one element thick there.
+    """
+
+    def __init__(self, dims: Sequence[str], pieces: Sequence[Piece], grid: dict[str, int]) -> None:
+        self.dims = tuple(dims)
+        cells = np.arange(len(pieces)).reshape([*grid.values(), *[1] * (len(dims) - len(grid))])
+        order = [*grid, *(dim for dim in dims if dim not in grid)]
+        self._cells = cells.transpose([order.index(dim) for dim in dims])
+        self._pieces = list(pieces)
+        self._edges = [self._edges_along(dim) for dim in dims]
+        self.shape = tuple(edges[-1] for edges in self._edges)
+        self.ndim = len(dims)
+        self.dtype = np.result_type(*{piece.packing.decoded for piece in pieces})
+
+    def _edges_along(self, dim: str) -> list[int]:
+        line = self._cells[tuple(slice(None) if other == dim else 0 for other in self.dims)]
+        pieces = [self._pieces[cell] for cell in line]
+        lengths = [
+            piece.shape[piece.dims.index(dim)] if dim in piece.dims else 1 for piece in pieces
+        ]
+        return [0, *itertools.accumulate(lengths)]
+
+    @property
+    def grain(self) -> dict[str, int]:
+        """The largest stored chunk along each dimension."""
+        grain = dict.fromkeys(self.dims, 1)
+        for dims, shape, chunk in {piece[:3] for piece in self._pieces}:
+            for dim, size, length in zip(dims, shape, chunk, strict=True):
+                grain[dim] = max(grain[dim], min(size, length))
+        return grain
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        # Dask merges a user's selection into the read, so integers and steps arrive here too.
+        region, picks = _bounding_box(key if isinstance(key, tuple) else (key,), self.shape)
+        return np.asarray(self._read(region)[picks])
+
+    def _read(self, region: Region) -> np.ndarray:
+        block = buffers.empty([span.stop - span.start for span in region], self.dtype)
+        if not block.size:
+            return block
+        for cell, in_piece, in_block in overlaps(region, self._edges):
+            piece = self._pieces[self._cells[cell]]
+            axes = [self.dims.index(dim) for dim in piece.dims]
+            absent = [axis for axis in range(self.ndim) if axis not in axes]
+            out = block[(*in_block, ...)].transpose(absent + axes)[(0,) * len(absent) + (...,)]
+            piece.read(tuple(in_piece[axis] for axis in axes), out)
+        return block
+
+
+def _bounding_box(key: tuple[Any, ...], shape: tuple[int, ...]) -> tuple[Region, tuple[Any, ...]]:
+    """Split a numpy index into the box that holds the selection and an index into that box."""
+    region: list[slice] = []
+    picks: list[Any] = []
+    for index in key:
+        if index is None:
+            picks.append(None)
+            continue
+        positions = range(shape[len(region)])
+        if isinstance(index, slice):
+            chosen = positions[index]
+            ends = sorted((chosen[0], chosen[-1])) if chosen else (0, -1)
+            picks.append(slice(None, None, chosen.step))
+        else:
+            points = np.asarray(index) % len(positions)
+            ends = (points.min(), points.max()) if points.size else (0, -1)
+            picks.append(points - ends[0])
+        region.append(slice(int(ends[0]), int(ends[1]) + 1))
+    return (*region, *(slice(0, size) for size in shape[len(region) :])), tuple(picks)

@@ -1,1 +1,0 @@
-"""The readers. Each knows one format, and nothing of how files fit together."""

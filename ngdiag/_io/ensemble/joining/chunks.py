@@ -1,0 +1,80 @@
+"""Choose dask chunks that suit both the stored layout and the kernels."""
+
+import math
+import pickle
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.base import tokenize
+
+from ngdiag._dask.chunks import SLAB_BYTES
+from ngdiag._io.ensemble.contents.arrays import Mosaic
+
+# A chunk takes in more of the horizontal grid up to SLAB_BYTES, but further levels and times only
+# up to this size, so that selecting one of them stays cheap.
+_MERGE_BYTES = SLAB_BYTES // 4
+# Above this size, all members of one stored chunk are too much to hold at once.
+_LIMIT_BYTES = 2 * SLAB_BYTES
+
+
+def as_dask(arrays: dict[str, Mosaic], member: str, *, split_members: bool) -> dict[str, Any]:
+    """Lazy arrays with one task for each chunk, chunked alike wherever their storage allows."""
+    agreed: dict[str, int] = {}
+    lazy = {}
+    for name in sorted(arrays, key=lambda name: -_bytes(arrays[name], _sizes(arrays[name]))):
+        array = arrays[name]
+        chunk = _plan(array, member, split_members, agreed)
+        agreed = chunk | agreed
+        lazy[name] = da.from_array(
+            array,
+            chunks=tuple(chunk.values()),
+            # The pickle holds each file's size and time of change.
+            name=f"open_ensemble-{tokenize(pickle.dumps(array), chunk)}",
+            meta=np.empty((0,) * array.ndim, array.dtype),
+        )
+    return lazy
+
+
+def _sizes(array: Mosaic) -> dict[str, int]:
+    return {dim: max(size, 1) for dim, size in zip(array.dims, array.shape, strict=True)}
+
+
+def _bytes(array: Mosaic, chunk: dict[str, int]) -> int:
+    return math.prod(chunk.values()) * array.dtype.itemsize
+
+
+def _plan(
+    array: Mosaic, member: str, split_members: bool, agreed: dict[str, int]
+) -> dict[str, int]:
+    sizes, grain = _sizes(array), array.grain
+    others = [dim for dim in array.dims if dim != member]
+    chunk = sizes | {dim: grain[dim] for dim in others}
+
+    def fit(dim: str, budget: float, unit: int) -> None:
+        """Cut `dim` evenly into the longest multiples of `unit` that stay within the budget."""
+        units = math.ceil(sizes[dim] / unit)
+        affordable = max(int(budget // _bytes(array, chunk | {dim: unit})), 1)
+        chunk[dim] = min(math.ceil(units / math.ceil(units / affordable)) * unit, sizes[dim])
+
+    if _bytes(array, chunk) > _LIMIT_BYTES and member in sizes:
+        if split_members:
+            fit(member, SLAB_BYTES, grain[member])
+            return chunk
+        for dim in others:
+            if _bytes(array, chunk) > _LIMIT_BYTES:
+                fit(dim, _LIMIT_BYTES, 1)
+        return chunk
+
+    shared = {
+        dim: agreed[dim]
+        for dim in others
+        if dim in agreed and (agreed[dim] % grain[dim] == 0 or agreed[dim] == sizes[dim])
+    }
+    if _bytes(array, chunk | shared) > _LIMIT_BYTES:
+        shared = {}
+    chunk |= shared
+    for depth, dim in enumerate(reversed(others)):  # innermost first, for long contiguous reads
+        if dim not in shared:
+            fit(dim, SLAB_BYTES if depth < 2 else _MERGE_BYTES, grain[dim])
+    return chunk

@@ -1,0 +1,136 @@
+"""NetCDF 3 and 4 files."""
+
+import inspect
+import mmap
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from io import FileIO
+from typing import Any, NamedTuple
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from ngdiag._io.ensemble.contents.arrays import Region
+from ngdiag._io.ensemble.contents.conventions import build_part
+from ngdiag._io.ensemble.contents.file_contents import Part, PartBuilder, RawVariable, within_group
+from ngdiag._io.ensemble.netcdf import hdf5
+from ngdiag._io.ensemble.netcdf.storage import Storage
+from ngdiag._io.files import netcdf3
+from ngdiag._io.files.paths import Snapshot
+
+# The NetCDF and HDF5 libraries are not thread-safe, and xarray may be using them in this
+# process, so take the very lock that its netCDF4 backend takes.
+_LIBRARY_LOCK = inspect.signature(xr.backends.NetCDF4DataStore).parameters["lock"].default
+_SEARCHED_VALUES = 2**16
+
+
+class _Reader(NamedTuple):
+    file: Snapshot
+    name: str
+    shape: tuple[int, ...]
+    storage: Storage | None  # NetCDF-4 addresses are looked up at the first read
+
+    @property
+    def path(self) -> str:
+        return self.file.path
+
+    def read(self, region: Region, out: np.ndarray) -> None:
+        self.file.check()
+        storage = self.storage or hdf5.locate(self.file, self.name, self.shape)
+        if storage is None:
+            with _library(self.path, netCDF4.Dataset) as dataset:
+                _read_by_record(dataset[self.name], region, out)
+        else:
+            with FileIO(self.path) as file:
+                storage.read(file, region, out)
+
+
+def _read_by_record(variable: Any, region: Region, out: np.ndarray) -> None:
+    """Read through the library, an inner unlimited dimension one record at a time.
+
+    Given more records than a variable has written, netcdf-c 4.10 puts values at the wrong places.
+    """
+    inner = [axis for axis, dim in enumerate(variable.get_dims()) if axis and dim.isunlimited()]
+    for indices in np.ndindex(*(out.shape[axis] for axis in inner)):
+        source, target = list(region), [slice(None)] * out.ndim
+        for axis, index in zip(inner, indices, strict=True):
+            start = region[axis].start + index
+            source[axis], target[axis] = slice(start, start + 1), slice(index, index + 1)
+        out[tuple(target)] = variable[tuple(source)]
+
+
+def _default_fill(variable: Any) -> dict[str, Any]:
+    """What the library leaves in integers that were never written, if they may hold it.
+
+    Bytes have no such value. To allow for it makes floats of integers, so small ones are searched.
+    """
+    dtype, attrs = np.dtype(variable.dtype), variable.ncattrs()
+    if dtype.kind not in "iu" or dtype.itemsize == 1 or "_FillValue" in attrs:
+        return {}
+    fill = dtype.type(netCDF4.default_fillvals[dtype.str[1:]])
+    is_searched = "scale_factor" not in attrs and variable.size <= _SEARCHED_VALUES
+    return {} if is_searched and not (variable[...] == fill).any() else {"_FillValue": fill}
+
+
+def read_part(path: str, builder: PartBuilder) -> Part:
+    """Read a file's header and coordinates."""
+    file = Snapshot.of(path)
+    extents = netcdf3.locate_all(path)
+    storages = {name: Storage.contiguous(extent) for name, extent in (extents or {}).items()}
+    with _library(path, _open_mapped if extents is None else netCDF4.Dataset) as dataset:
+        lineage = [dataset]
+        for name in filter(None, builder.group.split("/")):
+            if name not in lineage[-1].groups:
+                raise builder.no_data(path, _groups(dataset))
+            lineage.append(lineage[-1].groups[name])
+        variables = {}
+        attrs: dict[str, Any] = {}
+        for group in lineage:
+            attrs |= group.__dict__
+            for name, variable in group.variables.items():
+                address = f"{group.path}/{name}".lstrip("/")
+                reader = _Reader(file, address, variable.shape, storages.get(name))
+                variables[name] = _raw(variable, reader)
+        if builder.group:
+            variables = within_group(variables, lineage[-1].variables)
+        return build_part(builder, path, variables, attrs, lambda: _groups(dataset))
+
+
+def _groups(parent: Any) -> list[str]:
+    children = parent.groups.values()
+    return [path for child in children for path in (child.path[1:], *_groups(child))]
+
+
+def _open_mapped(path: str) -> Any:
+    """Given a name, recent libraries read 4 MB to guess the format: far more than the header."""
+    try:
+        with FileIO(path) as file:
+            memory: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return netCDF4.Dataset(path, memory=memory)
+    except (OSError, ValueError):  # not every file system or build of the library can do this
+        return netCDF4.Dataset(path)
+
+
+@contextmanager
+def _library(path: str, opener: Callable[[str], Any]) -> Iterator[Any]:
+    with _LIBRARY_LOCK, opener(path) as dataset:
+        dataset.set_auto_maskandscale(False)
+        dataset.set_auto_chartostring(False)
+        yield dataset
+
+
+def _raw(variable: Any, reader: _Reader) -> RawVariable:
+    is_plain = isinstance(variable.datatype, np.dtype | netCDF4.EnumType)
+    is_filtered = any((variable.filters() or {}).values())
+    return RawVariable(
+        dims=variable.dimensions,
+        shape=reader.shape,
+        dtype=np.dtype(variable.dtype if is_plain else object),
+        attrs=variable.__dict__,
+        values=variable,
+        grain=tuple(variable.chunking()) if is_filtered else (1,) * variable.ndim,
+        reader=reader,
+        implied=partial(_default_fill, variable),
+    )

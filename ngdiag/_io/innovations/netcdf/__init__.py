@@ -1,0 +1,1 @@
+"""Innovations in NetCDF: IODA, GSI and plain files."""

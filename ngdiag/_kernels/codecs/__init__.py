@@ -1,0 +1,1 @@
+"""Undo the packings of GRIB and HDF5."""

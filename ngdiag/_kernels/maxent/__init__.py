@@ -1,0 +1,1 @@
+"""Maximum-entropy densities, and the Bayesian analyses that use them."""

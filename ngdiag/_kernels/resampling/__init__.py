@@ -1,0 +1,1 @@
+"""K² of rotated and of swapped members."""

@@ -1,0 +1,1 @@
+"""Vector registers, and elementary functions that loops can vectorise."""

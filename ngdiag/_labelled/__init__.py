@@ -1,1 +1,0 @@
-"""What labels say: dimension roles, grid geometry, units and alignment."""

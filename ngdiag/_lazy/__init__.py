@@ -1,1 +1,0 @@
-"""Every route from labelled data to dask."""

@@ -1,1 +1,0 @@
-"""The statistics over the members of each point."""

@@ -1,0 +1,1 @@
+"""Masks, strata and weights, and the profiles that they give."""

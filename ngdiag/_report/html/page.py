@@ -1,0 +1,91 @@
+"""Pieces of an HTML page. Text is escaped on its way in; only `Html` passes as it is."""
+
+import base64
+import html
+import io
+from collections.abc import Callable, Iterable, Sequence
+from importlib.resources import files
+
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ngdiag._base.errors import NgdiagError
+
+Panel = Callable[..., Axes]  # draws on its keyword argument `ax`
+
+_INCHES = (4.4, 3.5)
+_DOTS_PER_INCH = 130
+_STYLE = {"font.size": 9, "axes.titlesize": 10, "axes.formatter.limits": (-3, 5)}
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+class Html(str):
+    """Markup, as opposed to text."""
+
+    __slots__ = ()
+
+
+def joined(parts: Iterable[object]) -> Html:
+    return Html("".join(p if isinstance(p, Html) else html.escape(str(p)) for p in parts))
+
+
+def tag(name: str, *content: object, **attributes: str) -> Html:
+    written = "".join(f' {k.rstrip("_")}="{html.escape(v)}"' for k, v in attributes.items())
+    return Html(f"<{name}{written}>{joined(content)}</{name}>")
+
+
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], numeric: Iterable[str] = ()
+) -> Html:
+    """A table without the columns that are empty throughout."""
+    rows = list(rows)
+    shown = [i for i in range(len(header)) if any(row[i] != "" for row in rows)]
+
+    def line(kind: str, cells: Sequence[object]) -> Html:
+        side = [{"class_": "number"} if header[i] in numeric else {} for i in shown]
+        return tag("tr", *(tag(kind, cells[i], **a) for i, a in zip(shown, side, strict=True)))
+
+    body = tag("tbody", *(line("td", row) for row in rows))
+    return tag("div", tag("table", tag("thead", line("th", header)), body), class_="scroll")
+
+
+def image(panel: Panel) -> Html:
+    """One panel as an embedded PNG, or the reason why this result does not allow it."""
+    with style.context(["default", _STYLE]):
+        figure = Figure(figsize=_INCHES)
+        try:
+            ax = panel(ax=figure.add_subplot())
+        except NgdiagError as error:
+            return tag("p", f"Not drawn: {error}", class_="note")
+        # Fixed margins line the panels up, and take half the time of a layout engine.
+        has_key = bool(
+            ax.child_axes or (ax.collections and all(line.get_gid() for line in ax.lines))
+        )
+        figure.subplots_adjust(left=0.17, bottom=0.16, right=0.76 if has_key else 0.96, top=0.88)
+        figure.savefig(png := io.BytesIO(), dpi=_DOTS_PER_INCH, metadata={"Software": None})
+    scales = [child.get_ylabel() for child in ax.child_axes]
+    words = filter(None, (ax.get_title(), *scales, ax.get_xlabel(), ax.get_ylabel()))
+    description = html.escape("; ".join(words).replace(r"\$", "$"))
+    data = base64.b64encode(png.getvalue()).decode()
+    return Html(f'<img alt="{description}" src="data:image/png;base64,{data}">')
+
+
+def gallery(caption: str, panels: Iterable[Panel]) -> Html:
+    """Panels that flow with the page's width; nothing if there are none."""
+    images = list(dict.fromkeys(map(image, panels)))  # one reason may hold for several
+    if not images:
+        return Html()
+    return tag("figure", tag("figcaption", caption), tag("div", *images, class_="panels"))
+
+
+def page(title: str, *body: Html) -> str:
+    """A whole document that loads nothing and runs nothing."""
+    sheet = files("ngdiag._report.html").joinpath("report.css").read_text(encoding="utf-8")
+    return (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        '<meta name="generator" content="ngdiag">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"{tag('title', title)}\n<style>\n{sheet}</style></head>\n{tag('body', *body)}</html>\n"
+    )

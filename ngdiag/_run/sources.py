@@ -1,0 +1,121 @@
+"""Find, open and select the ensembles of a run."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._conventions.dimensions import LEVEL, candidates, ensemble_variables, member_dim
+from ngdiag._demo import demo_ensemble
+from ngdiag._io.ensemble.options import Statement
+from ngdiag._io.files.paths import Inputs, find_inputs, is_url
+from ngdiag._io.opening import open_inputs
+from ngdiag._io.store.result import unfinished_folder
+from ngdiag._run.config import Control, RunConfig, Source
+from ngdiag._run.selection import select
+from ngdiag._run.statistic_tables import fields_of
+
+
+class Ensemble(NamedTuple):
+    """A selected ensemble. Levels are chosen last, since masks and balances need whole columns."""
+
+    columns: xr.Dataset
+    selections: Mapping[str, Any]  # those already made
+    levels: Mapping[Any, Any]  # those still to make
+    dim: str
+    variables: list[str]  # those to diagnose
+    control: Control | None  # and those to derive
+    groups: Any  # of members, each to be standardised
+
+    def on_levels(self, data: Any) -> Any:
+        """The chosen levels of anything derived from `columns`."""
+        return select(data, {dim: self.levels[dim] for dim in self.levels if dim in data.dims})
+
+    def fixed_field(self, field: xr.DataArray) -> xr.DataArray:
+        """A field that is the same in all members, such as a land-sea mask, in memory."""
+        field = self.on_levels(field)
+        if self.dim not in field.dims:
+            return field.compute()
+        first, last = (field.isel({self.dim: i}, drop=True).compute() for i in (0, -1))
+        if not first.equals(last):
+            raise NgdiagError(
+                f"{field.name!r} differs between members, so it cannot label or weight points."
+            )
+        return first
+
+    @property
+    def member_count(self) -> int:
+        return self.columns.sizes[self.dim]
+
+    def variable(self, name: str, setting: str) -> xr.DataArray:
+        """The variable or coordinate that a setting names."""
+        if name not in self.columns.variables:
+            known = [key for key in self.columns.variables if key not in self.columns.dims]
+            raise NgdiagError(f"{setting}: {unknown_name('variable', name, known)}")
+        return self.columns[name]
+
+
+def find_files(source: Source, output: Path) -> Inputs:
+    """A source's files, less the run's own output, which a glob such as *.nc may match."""
+    if source.inputs is None:
+        return {}
+    own = {output, unfinished_folder(output), output.with_suffix(".html")}
+    files = {}
+    for file, labels in find_inputs(source.inputs).items():
+        path = None if is_url(file) else Path(file).resolve()
+        if path is not None and (path in output.parents or output in path.parents):
+            raise NgdiagError(
+                f"The output {output} and the input {file} lie one inside the other. "
+                "Choose another output."
+            )
+        if path not in own:
+            files[file] = labels
+    if not files:
+        raise NgdiagError(f"The output {output} is also the only input. Choose another output.")
+    return files
+
+
+def open_source(source: Source, files: Inputs, config: RunConfig) -> Ensemble:
+    """Open the run's own ensemble or a compared one, which inherits the selections it can."""
+    if source.demo is not None:
+        data = demo_ensemble(**source.demo.model_dump(exclude_none=True))
+    else:
+        needs_members = any(row.needs_members for row in config.rows)
+        statement = Statement(*(getattr(source, key) for key in Statement._fields))
+        names = _variables_to_open(config, source)
+        data, _ = open_inputs(files, names, statement, split_members=not needs_members)
+    dim = member_dim(data, source.member_dim)
+    available = ensemble_variables(data, dim)
+    wanted = source.variables or config.variables or available
+    for name in wanted:
+        if name not in available:
+            raise unknown_name("ensemble variable", name, available)
+    if not available:
+        raise NgdiagError(f"Nothing to diagnose: no numeric variable has the dimension {dim!r}.")
+    inherited = {name: value for name, value in config.select.items() if name in data.dims}
+    selections = inherited | source.select
+    levels = {name: selections.pop(name) for name in candidates(data, LEVEL) if name in selections}
+    columns = select(data, selections)
+    if dim not in columns.dims:
+        raise NgdiagError(f"select: one member of {dim!r} is no ensemble. Give a list or a range.")
+    select(columns, levels)  # a wrong level is an error even if no variable uses it
+    return Ensemble(
+        columns, selections, levels, dim, wanted, config.control_of(source), source.groups
+    )
+
+
+def _variables_to_open(config: RunConfig, source: Source) -> list[str] | None:
+    """As few as possible, so that an unrelated variable cannot get in the way."""
+    variables = source.variables or config.variables
+    if variables is None or config.control_of(source):
+        return None
+    masks = [mask for mask in config.masks.values() if source is config and not mask.file]
+    fields = [field for *_, values in fields_of(config, config.rows) for field in values.values()]
+    may_name_coordinates = (
+        any(mask.kind != "cloud" or mask.pressure for mask in masks)
+        or any(isinstance(field, str) for field in fields)
+        or (config.profiles and config.profiles.weights not in (None, "area"))
+    )
+    return None if may_name_coordinates else [*variables, *(m.variable for m in masks)]

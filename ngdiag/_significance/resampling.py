@@ -1,0 +1,223 @@
+"""What the field test and the test of a difference share: their planes, and their p-values.
+
+A *draw* is one value of a plane's statistic: first the observed one, then one for each replicate.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial, reduce
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ngdiag._base.errors import NgdiagError
+from ngdiag._conventions.dimensions import horizontal_dims
+from ngdiag._dask.planes import Dims, reduced_dims, warn_of_unknown_roles
+from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
+from ngdiag._profiles.strata import WHOLE_DOMAIN
+from ngdiag._significance.sampling import POINT, Points
+
+DRAW = "draw"
+REPLICATES, MOST_REPLICATES = 199, 99_999
+POINTS, MOST_POINTS = 10_000, 10**8
+MOST_SEED = 2**63 - 1
+_GATHERED_PER_POINT = 10  # so that small strata, and fields that are mostly missing, get enough
+_ROUNDING = 1e-5  # replicates are computed in float32
+
+
+class Resampling(NamedTuple):
+    """The settings of a test."""
+
+    replicates: int = REPLICATES
+    seed: int = 0
+    points: int = POINTS  # of each plane and stratum
+
+    def checked(self) -> "Resampling":
+        limits = ((1, MOST_REPLICATES), (0, MOST_SEED), (1, MOST_POINTS))
+        for name, value, (least, most) in zip(self._fields, self, limits, strict=True):
+            is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+            if not is_whole or not least <= value <= most:
+                raise NgdiagError(
+                    f"{name} must be a whole number from {least} to {most:,}; got {value!r}."
+                )
+        return Resampling(*map(int, self))
+
+
+def plane_dims(
+    arrays: Mapping[Any, xr.DataArray], dim: Hashable, over: Dims
+) -> dict[Any, list[Hashable]]:
+    """What makes up each array's planes. Without a horizontal, each point is its own plane."""
+    if over is None:
+        found: Any = {name: horizontal_dims(array) for name, array in arrays.items()}
+        found = {name: [each for each in dims if each != dim] for name, dims in found.items()}
+        warn_of_unknown_roles(arrays, found)
+        return found
+    found = reduced_dims(dict(arrays), over)
+    if any(dim in dims for dims in found.values()):
+        raise NgdiagError(f"`over` names the members, {dim!r}. Name only dimensions of the points.")
+    return {name: list(found.get(name, ())) for name in arrays}
+
+
+def points_to_gather(array: xr.DataArray, dims: Iterable[Hashable], settings: Resampling) -> Points:
+    """The points from which those of each plane and stratum are taken."""
+    sizes = {dim: array.sizes[dim] for dim in dims}
+    return Points.draw(sizes, _GATHERED_PER_POINT * settings.points, settings.seed)
+
+
+def map_planes(
+    function: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
+    samples: Sequence[xr.DataArray],
+    dim: Hashable,
+    masks: Mapping[str, xr.DataArray],
+    *,
+    points: int,
+    width: int,
+    fewest: int = MIN_FOR_TESTS,
+) -> xr.DataArray:
+    """Call `function(values, weights, members)` on each plane of some sampled ensembles.
+
+    `values` is (ensembles, members, points), finite and nowhere constant. `weights`, (strata,
+    points), gives each stratum's mean over up to `points` of them, and `members` says which
+    members are left. The function returns (strata, width), and the result has that along `stratum`
+    and `DRAW`, followed by the number of points.
+    """
+    arrays = [*samples, *masks.values()]
+    cores = [[dim, POINT]] * len(samples) + [[POINT]] * len(masks)
+    sizes = {"stratum": 1 + len(masks), DRAW: width + 1}
+    each = partial(
+        _each_plane, function, ensembles=len(samples), points=points, fewest=fewest, width=width
+    )
+    result = xr.apply_ufunc(
+        each,
+        *(array.variable for array in arrays),
+        input_core_dims=cores,
+        output_core_dims=[list(sizes)],
+        dask="parallelized",
+        dask_gufunc_kwargs={
+            "output_sizes": sizes,
+            "allow_rechunk": True,
+            "meta": np.empty((0,) * 2),
+        },
+        keep_attrs=False,
+    )
+    coords = {
+        name: coordinate.variable.copy().drop_encoding()
+        for array in reversed(arrays)
+        for name, coordinate in array.coords.items()
+        if set(coordinate.dims) <= set(result.dims) and (array is samples[0] or name in array.dims)
+    }
+    return xr.DataArray(result, coords | {"stratum": np.array([WHOLE_DOMAIN, *masks], object)})
+
+
+def _each_plane(
+    function: Callable, *arrays: np.ndarray, ensembles: int, points: int, fewest: int, width: int
+) -> np.ndarray:
+    ranks = [2] * ensembles + [1] * (len(arrays) - ensembles)
+    loop = np.broadcast_shapes(*(a.shape[:-rank] for a, rank in zip(arrays, ranks, strict=True)))
+    views = [np.broadcast_to(a, loop + a.shape[-r:]) for a, r in zip(arrays, ranks, strict=True)]
+    result = np.full((*loop, 1 + len(arrays) - ensembles, width + 1), np.nan)
+    for index in np.ndindex(loop):
+        values = np.stack([view[index] for view in views[:ensembles]])
+        members, usable = _usable(values, fewest)
+        inside = np.stack([usable, *(usable & view[index] for view in views[ensembles:])])
+        inside &= inside.cumsum(axis=1) <= points
+        counts, chosen = inside.sum(axis=1), inside.any(axis=0)
+        result[index][:, -1] = counts
+        if chosen.any():
+            weights = inside[counts > 0][:, chosen] / counts[counts > 0, None]
+            values = values[:, :, chosen][:, members].astype(np.float64)
+            result[index][counts > 0, :-1] = function(_centred(values), weights, members)
+    return result
+
+
+def _usable(values: np.ndarray, fewest: int) -> tuple[np.ndarray, np.ndarray]:
+    """The members that most of a plane has, and the points at which they all exist and vary.
+
+    Mixing other members at other points would break the correlation between the points.
+    """
+    finite = np.isfinite(values).all(axis=0)
+    testable = finite[:, finite.sum(axis=0) >= fewest]
+    members = 2 * testable.sum(axis=1) > testable.shape[1]
+    if members.sum() < fewest:
+        return members, np.zeros(values.shape[-1], bool)
+    kept = values[:, members]
+    return members, finite[members].all(axis=0) & (kept != kept[:, :1]).any(axis=1).all(axis=0)
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    """With mean 0 and variance 1, in steps that neither overflow nor lose a small spread."""
+    values = values - values[:, :1]
+    values /= np.abs(values).max(axis=1, keepdims=True)
+    values -= values.mean(axis=1, keepdims=True)
+    return values / np.sqrt((values * values).mean(axis=1, keepdims=True))
+
+
+def along_draws(function: Callable, *arrays: Any, outputs: int = 1, keeps: bool = False) -> Any:
+    """Apply a function that reduces the last axis, `DRAW`, or else `keeps` it."""
+    return xr.apply_ufunc(
+        function,
+        *arrays,
+        input_core_dims=[[DRAW]] * len(arrays),
+        output_core_dims=[[DRAW] * keeps] * outputs,
+        dask="parallelized",
+        output_dtypes=[np.float64] * outputs,
+        keep_attrs=False,
+    )
+
+
+def p_value(draws: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """The share of `null`, the observed draw included, that is as large as the observed draw."""
+    observed = draws[..., :1]
+    larger = (null[..., 1:] >= observed - _ROUNDING * np.abs(observed)).sum(axis=-1)
+    return np.where(np.isnan(draws[..., 0]), np.nan, (1 + larger) / draws.shape[-1])
+
+
+def scaled(departures: np.ndarray) -> np.ndarray:
+    """Draws over their root mean square. The observed one counts, so all stay exchangeable."""
+    size = np.sqrt((departures * departures).mean(axis=-1, keepdims=True))
+    return departures / np.maximum(size, _ROUNDING * 100)
+
+
+def highest(scores: Iterable[xr.Variable]) -> xr.Variable:
+    """Each draw's largest score in any plane, stratum and variable."""
+    each = [
+        score.fillna(-np.inf).max([dim for dim in score.dims if dim != DRAW], skipna=False)
+        for score in scores
+        if score.size
+    ]
+    return reduce(np.maximum, each)  # type: ignore[arg-type]
+
+
+def described(
+    fields: Mapping[str, xr.Variable], meanings: Mapping[str, str], draws: xr.DataArray
+) -> xr.Dataset:
+    """The outcome for one variable, with the coordinates and attributes of its draws."""
+    subject = draws.attrs.get("source_variable")
+    variables = {}
+    for name, field in fields.items():
+        long_name = meanings[name] if subject is None else f"{subject}: {meanings[name]}"
+        attrs = {"long_name": long_name, "units": "1", "statistic": name} | draws.attrs
+        variables[name] = xr.Variable(field.dims, field.data, attrs)
+    return xr.Dataset(variables, draws.coords)
+
+
+def draw_attrs(sample: xr.DataArray, dim: Hashable, settings: Resampling) -> dict[str, Any]:
+    """What a reader needs to repeat a test."""
+    named = {} if sample.name is None else {"source_variable": str(sample.name)}
+    return named | {
+        "members": sample.sizes[dim],
+        "replicates": settings.replicates,
+        "seed": settings.seed,
+    }
+
+
+def prefixed(outcomes: Mapping[Any, xr.Dataset]) -> xr.Dataset:
+    """The outcomes of several variables in one Dataset, as `<variable>_<statistic>`."""
+    parts = [
+        outcome.rename({key: f"{name}_{key}" for key in outcome.data_vars})
+        for name, outcome in outcomes.items()
+    ]
+    return xr.merge(parts, compat="override", join="exact", combine_attrs="override").drop_attrs(
+        deep=False
+    )

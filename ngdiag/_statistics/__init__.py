@@ -1,0 +1,1 @@
+"""The registry of the statistics over each point's members, and a file for each family."""

@@ -1,0 +1,214 @@
+"""The one bridge from labelled data, in memory or in dask, to the kernels.
+
+- Data in memory go to a thread pool.
+- With all members in each chunk, `apply_ufunc` makes one task per chunk. Its "parallelized" mode is
+  avoided: that copies each chunk with the members innermost, which costs more than the statistics.
+- With members split over chunks, each group of chunks is reduced to moments and merged with the
+  groups before. Only statistics that need the members themselves join the chunks.
+- Chunks too large to join or to hold are traced back to their files by `windows.py`, so that a task
+  can read a block of any shape. Chunks that are computed are computed again.
+
+Graphs hold only module-level functions, so that they pickle.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask
+import numba
+import numpy as np
+import xarray as xr
+
+from ngdiag._base.errors import NgdiagError, warn
+from ngdiag._conventions.alignment import snap_to_grid
+from ngdiag._conventions.dimensions import ensemble_variables, member_dim
+from ngdiag._conventions.labels import grid_mapping_attrs, long_name, regular, result_coords
+from ngdiag._dask import points
+from ngdiag._dask.chunks import chunk_if_unread
+from ngdiag._kernels.moments import batches
+from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE, Sample
+
+
+class Output(NamedTuple):
+    """One variable of a result."""
+
+    name: str
+    long_name: str
+    units: str | None = "1"  # None: those of the input
+    dtype: Any = np.float64
+    attrs: Mapping[str, Any] = {}
+    axis: tuple[str, tuple[Any, ...]] | None = None  # an added dimension and its labels
+    is_parameter: bool = False  # says little as a picture, so the report only lists it
+
+
+class Statistic(NamedTuple):
+    """A function of a Sample that returns one array for each of its outputs."""
+
+    compute: Callable[[Sample], Any]  # module-level, or a partial of such, so that it pickles
+    outputs: Sequence[Output]
+    min_members: int = MIN_FOR_SHAPE
+    needs_members: bool = False  # moments are not enough
+    advised_members: int = 0
+    fields: Mapping[str, float | xr.DataArray] = {}  # reach `compute` as `Sample.fields`
+
+
+def apply_statistics(
+    data: xr.DataArray | xr.Dataset,
+    statistics: Sequence[Statistic] | Callable[[xr.DataArray], Sequence[Statistic]],
+    dim: Hashable | None = None,
+) -> xr.Dataset:
+    """Compute all `statistics` at every point from one read of the data.
+
+    A function gives each variable statistics of its own. A variable with none is left out.
+    """
+    dim = member_dim(data, dim)
+    work = [
+        (array, own)
+        for array in ensemble_arrays(data, dim)
+        if (own := statistics(array) if callable(statistics) else statistics)
+    ]
+    _check_member_count(data.sizes[dim], dim, [each for _, own in work for each in own])
+    outputs = [(array, output) for array, own in work for output in _outputs(own)]
+    axes = {output.axis[0]: list(output.axis[1]) for _, output in outputs if output.axis}
+    coords = result_coords(data, {name for array, _ in work for name in array.dims} - {dim})
+    names = [
+        f"{array.name}_{output.name}" if isinstance(data, xr.Dataset) else output.name
+        for array, output in outputs
+    ]
+    _check_names_are_free([*names, *axes], {*coords, *data.dims})
+    variables = [variable for array, own in work for variable in _evaluate(array, dim, own)]
+    for (array, output), variable in zip(outputs, variables, strict=True):
+        variable.attrs, variable.encoding = _attributes(output, array, dim), {}
+    attrs = dict(data.attrs) if isinstance(data, xr.Dataset) else {}
+    results = dict(zip(names, map(regular, variables), strict=True))
+    return xr.Dataset(results, coords, attrs).assign_coords(axes)
+
+
+def _outputs(statistics: Sequence[Statistic]) -> list[Output]:
+    return [output for statistic in statistics for output in statistic.outputs]
+
+
+def with_input_names(result: xr.Dataset, data: Any) -> Any:
+    """Give the result of a single statistic the type and names of its input."""
+    if isinstance(data, xr.DataArray):
+        (array,) = result.data_vars.values()
+        array.name = data.name
+        return array
+    names = {str(name): name for name in data.data_vars}
+    arrays = {names[array.attrs["source_variable"]]: array.variable for array in result.values()}
+    return xr.Dataset(arrays, result.coords, result.attrs)
+
+
+def ensemble_arrays(data: xr.DataArray | xr.Dataset, dim: str) -> list[xr.DataArray]:
+    """The numeric variables that have members. There is at least one."""
+    if isinstance(data, xr.DataArray):
+        if data.dtype.kind not in "biuf":
+            raise NgdiagError(f"Only real numbers can be diagnosed, but the type is {data.dtype}.")
+        return [data]
+    if names := ensemble_variables(data, dim):
+        return [data[name] for name in names]
+    raise NgdiagError(
+        f"Nothing to diagnose: no numeric variable has the member dimension {dim!r}. "
+        f"The variables are: {', '.join(map(str, data.data_vars)) or 'none'}."
+    )
+
+
+def _check_member_count(members: int, dim: str, statistics: Sequence[Statistic]) -> None:
+    strictest = max(statistics, key=lambda statistic: statistic.min_members)
+    if members < strictest.min_members:
+        remedy = "Add members"
+        if members >= MIN_FOR_SHAPE:
+            remedy += f", or ask for skewness and excess_kurtosis, which need {MIN_FOR_SHAPE}"
+        raise NgdiagError(
+            f"Too few members: {strictest.outputs[0].name} needs at least "
+            f"{strictest.min_members}, but {dim!r} has {members}. {remedy}."
+        )
+    advised = max(statistic.advised_members for statistic in statistics)
+    if members < advised:
+        warn(
+            f"With {members} members, fewer than {advised}, K² detects little and its chi-square "
+            "p-value is rough. Judge significance by the calibrated p_value."
+        )
+
+
+def _check_names_are_free(names: Sequence[str], taken: set[Hashable]) -> None:
+    for name in names:
+        if name in taken:
+            raise NgdiagError(
+                f"The result would hold two things named {name!r}. Rename the variable, "
+                "coordinate or dimension of the input that leads to this name."
+            )
+        taken.add(name)
+
+
+def _point_field(field: float | xr.DataArray, array: xr.DataArray, dim: str) -> xr.Variable:
+    if not isinstance(field, xr.DataArray):
+        return xr.Variable((), np.float64(field))
+    what = "The field" if field.name is None else f"The field {field.name!r}"
+    if surplus := [name for name in field.dims if name == dim or name not in array.dims]:
+        raise NgdiagError(
+            f"{what} varies along {surplus[0]!r}, which the points of {array.name or 'the data'} "
+            "do not. Select from it or average it over that dimension."
+        )
+    return chunk_if_unread(snap_to_grid(field, array, what).variable).to_base_variable()
+
+
+def _attributes(output: Output, source: xr.DataArray, dim: str) -> dict[str, Any]:
+    subject = source.attrs.get("long_name", source.name)
+    units = source.attrs.get("units") if output.units is None else output.units
+    attrs = {
+        "long_name": output.long_name if subject is None else f"{output.long_name} of {subject}",
+        "units": units,
+        "statistic": output.name,
+        "source_variable": None if source.name is None else str(source.name),
+        "source_long_name": long_name(source),
+        "source_units": source.attrs.get("units"),
+        "members": source.sizes[dim],
+    }
+    known = {key: value for key, value in attrs.items() if value is not None}
+    return known | grid_mapping_attrs(source) | dict(output.attrs)
+
+
+def _evaluate(
+    array: xr.DataArray, dim: str, statistics: Sequence[Statistic]
+) -> tuple[xr.Variable, ...]:
+    outputs = _outputs(statistics)
+    named = {name: field for each in statistics for name, field in each.fields.items()}
+    fields = [_point_field(field, array, dim) for field in named.values()]
+    job = batches.Job(
+        tuple(statistic.compute for statistic in statistics),
+        tuple((output.dtype, (len(output.axis[1]),) if output.axis else ()) for output in outputs),
+        tuple(named),
+    )
+    variable = chunk_if_unread(array.variable, dim).to_base_variable()
+    if variable.chunks is None and all(field.chunks is None for field in fields):
+        function = partial(batches.evaluate, job=job, threads=_thread_count())
+    else:
+        if variable.chunks is None or not variable.size:
+            variable = points.join_members(variable.chunk(-1), dim)
+        is_split = len(variable.chunksizes[dim]) > 1
+        needs_members = any(statistic.needs_members for statistic in statistics)
+        if is_split:
+            variable = (points.join_members if needs_members else points.summarise)(variable, dim)
+        variable = variable.transpose(..., dim)
+        function = partial(points.map_chunks, job=job, summarised=is_split and not needs_members)
+        chunks = variable.chunksizes
+        fields = [field.chunk({name: chunks[name] for name in field.dims}) for field in fields]
+    results = xr.apply_ufunc(
+        function,
+        variable,
+        *fields,
+        input_core_dims=[[dim]] + [[]] * len(fields),
+        output_core_dims=[[output.axis[0]] if output.axis else [] for output in outputs],
+        dask="allowed",
+        keep_attrs=False,
+    )
+    return results if isinstance(results, tuple) else (results,)
+
+
+def _thread_count() -> int:
+    """Threads for data in memory: dask's setting if there is one, else all cores."""
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    return dask.config.get("num_workers", None) or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]

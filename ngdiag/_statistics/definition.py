@@ -1,0 +1,105 @@
+"""What a row of the table of statistics declares."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ngdiag._base.errors import NgdiagError
+from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE, Sample
+from ngdiag._statistics.apply import Output, Statistic
+
+FieldValue = float | xr.DataArray
+Built = tuple[Callable[[Sample], Any], Sequence[Output]]
+
+
+class Option(NamedTuple):
+    """A setting: a keyword in Python, and a key of the statistic's own table in a config."""
+
+    default: Any
+    check: Callable[[Any], Any]  # returns the value to use, or raises NgdiagError
+    table: str | None = None  # another table of the config, if that one sets it for the whole run
+
+
+def check_alpha(alpha: Any) -> float:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise NgdiagError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha!r}.")
+    return float(alpha)
+
+
+ALPHA = Option(0.05, check_alpha, table="significance")
+
+
+class Field(NamedTuple):
+    """A further input with a value at each point. Each variable may have its own."""
+
+    check: Callable[[Any, xr.DataArray], FieldValue]  # takes the value and the variable
+    required: bool = False  # only the variables that have it get the statistic
+
+
+class Measure(NamedTuple):
+    """An output that grows with non-Gaussianity, so that it can rank variables."""
+
+    statistic: str
+    label: str
+    preference: int  # of the measures in a result, the lowest is used
+
+
+class Row(NamedTuple):
+    """One statistic. The accessor, the config, the runner and the report know only this of it."""
+
+    name: str
+    build: Callable[..., Built]  # takes the options, and each field or None, as keywords
+    min_members: int = MIN_FOR_SHAPE
+    needs_members: bool = False  # moments are not enough
+    advised_members: int = 0
+    options: Mapping[str, Option] = {}
+    fields: Mapping[str, Field] = {}
+    prefix: str = ""  # for outputs whose names would clash with those of other statistics
+    measure: Measure | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its name alone says what to compute."""
+        return not (self.options or self.fields)
+
+    @property
+    def outputs(self) -> Sequence[Output]:
+        """All that it can give."""
+        return self.bind(**dict.fromkeys(self.fields, 1.0)).outputs
+
+    def bind(self, **settings: Any) -> Statistic:
+        """The statistic with these options and checked fields. It ignores other settings."""
+        options = {
+            name: option.check(settings.get(name, option.default))
+            for name, option in self.options.items()
+        }
+        fields = {name: settings.get(name) for name in self.fields}
+        compute, outputs = self.build(**options, **fields)
+        return Statistic(
+            compute,
+            [output._replace(name=self.prefix + output.name) for output in outputs],
+            self.min_members,
+            self.needs_members,
+            self.advised_members,
+            {name: field for name, field in fields.items() if field is not None},
+        )
+
+
+def plain_row(
+    name: str,
+    long_name: str,
+    function: Callable[[Sample], np.ndarray],
+    traits: Mapping[str, Any],
+    **output: Any,
+) -> Row:
+    """A statistic with no settings and one output. `traits` are further arguments of `Row`."""
+    built = partial(_once, function), (Output(name, long_name, **output),)
+    return Row(name, lambda: built, **traits)
+
+
+def _once(function: Callable[[Sample], np.ndarray], sample: Sample) -> np.ndarray:
+    return sample.shared(function)

@@ -1,0 +1,90 @@
+"""The table of statistics, and the one way from its rows to a result."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from ngdiag._base.errors import NgdiagError, unknown_name, warn
+from ngdiag._conventions.dimensions import ensemble_variables, member_dim
+from ngdiag._statistics import best_fit, impact, kinds, maxent, moments, order
+from ngdiag._statistics.apply import Statistic, apply_statistics
+from ngdiag._statistics.definition import Row
+
+_ROWS = (*moments.ROWS, *order.ROWS, kinds.ROW, maxent.ROW, best_fit.ROW, impact.ROW)
+STATISTICS = {row.name: row for row in _ROWS}
+PLAIN = {name: row for name, row in STATISTICS.items() if row.is_plain}
+
+
+def look_up(names: str | Iterable[str], among: Mapping[str, Row] = STATISTICS) -> list[Row]:
+    """The rows for these names, each once."""
+    wanted = [names] if isinstance(names, str) else list(dict.fromkeys(names))
+    if not wanted:
+        raise NgdiagError(f"Name at least one statistic of: {', '.join(among)}.")
+    for name in wanted:
+        if name not in among:
+            raise unknown_name("statistic", name, among)
+    return [among[name] for name in wanted]
+
+
+def diagnose(
+    data: xr.DataArray | xr.Dataset, rows: Sequence[Row], dim: Hashable | None, /, **settings: Any
+) -> xr.Dataset:
+    """Compute the rows from one read. A field is one value for all variables, or a mapping."""
+    known = [name for row in rows for name in (*row.options, *row.fields)]
+    for name in settings:
+        if not known:
+            raise NgdiagError(f"These statistics take no options, but {name}= is given. Omit it.")
+        if name not in known:
+            raise unknown_name("option", name, known)
+    dim = member_dim(data, dim)
+    is_dataset = isinstance(data, xr.Dataset)
+    arrays = [data[name] for name in ensemble_variables(data, dim)] if is_dataset else [data]  # type: ignore[arg-type]
+    for row in rows:
+        for name, field in row.fields.items():
+            _check_field(name, settings.get(name), arrays, required=field.required)  # type: ignore[arg-type]
+    return apply_statistics(data, lambda array: bind_rows(rows, array, settings), dim)
+
+
+def diagnose_alone(
+    data: xr.DataArray | xr.Dataset, name: str, dim: Hashable | None, /, **settings: Any
+) -> xr.Dataset:
+    """One statistic, whose outputs then need no prefix."""
+    return diagnose(data, [STATISTICS[name]._replace(prefix="")], dim, **settings)
+
+
+def bind_rows(
+    rows: Sequence[Row], array: xr.DataArray, settings: Mapping[str, Any]
+) -> list[Statistic]:
+    """The statistics of one variable: those whose required fields it has."""
+    statistics = []
+    for row in rows:
+        own = dict(settings)
+        for name, field in row.fields.items():
+            value = settings.get(name)
+            if isinstance(value, Mapping):
+                if field.required and array.name not in value:
+                    break
+                value = value.get(array.name)
+            own[name] = field.check(value, array) if field.required or value is not None else None
+        else:
+            statistics.append(row.bind(**own))
+    return statistics
+
+
+def _check_field(name: str, value: Any, arrays: list[xr.DataArray], *, required: bool) -> None:
+    variables = [array.name for array in arrays]
+    if isinstance(value, Mapping):
+        for variable in value:
+            if variable not in variables:
+                raise unknown_name(f"variable in {name}", variable, variables)
+        if required and not value:
+            listed = ", ".join(map(str, variables))
+            raise NgdiagError(f"{name} is empty. Name one or more of: {listed}.")
+    elif required and value is not None:
+        units = {array.attrs.get("units") for array in arrays} - {None}
+        if len(units) > 1:
+            warn(
+                f"One {name} is applied to variables in different units. Give each its own, as "
+                f"in {name}={{{variables[0]!r}: 0.5}}."
+            )

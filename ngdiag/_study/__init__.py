@@ -1,1 +1,0 @@
-"""What pointwise results say: masks, profiles, significance, power and comparisons."""

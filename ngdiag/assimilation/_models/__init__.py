@@ -1,0 +1,1 @@
+"""Small forecast models, with their adjoints."""

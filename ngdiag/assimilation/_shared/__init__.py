@@ -1,0 +1,1 @@
+"""What all solvers use: operators, covariances, and the change of variable."""

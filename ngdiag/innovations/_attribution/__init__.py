@@ -1,0 +1,1 @@
+"""Which of the two errors can have made the innovations non-Gaussian."""

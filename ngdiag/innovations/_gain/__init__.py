@@ -1,0 +1,1 @@
+"""What a Bayesian analysis gains on the linear one."""

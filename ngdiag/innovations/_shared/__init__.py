@@ -1,0 +1,1 @@
+"""Broadcasting, names and statuses for all calls."""

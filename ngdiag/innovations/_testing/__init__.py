@@ -1,0 +1,1 @@
+"""Group real departures, test them, and estimate their errors."""

@@ -1,0 +1,71 @@
+"""The spread that a system states for each departure, and departures divided by a spread."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from ngdiag._base.errors import NgdiagError
+from ngdiag.innovations._shared.arrays import as_floats
+from ngdiag.innovations._testing.groups import Group, used_rows
+
+_ERRORS = ("sigma_o", "sigma_b")
+
+
+def stated_errors(innovations: xr.Dataset) -> dict[str, np.ndarray]:
+    """σ_o and σ_b of every row; NaN where none is stated."""
+    shape, errors = innovations.departure.shape, {}
+    for name in _ERRORS:
+        errors[name] = values = np.broadcast_to(
+            as_floats(name, innovations.get(name, np.nan)), shape
+        )
+        if (values < 0).any() and (negative := used_rows(innovations) & (values < 0)).any():
+            raise NgdiagError(
+                f"{name} is {values[negative][0]:g} in row {negative.argmax()}, but a standard "
+                "deviation cannot be negative. If that marks a missing value, make it NaN."
+            )
+    return errors
+
+
+def stated_spread(
+    errors: Mapping[str, np.ndarray], rows: np.ndarray, used: np.ndarray
+) -> np.ndarray:
+    """sqrt(σ_o² + σ_b²) in these rows, of the errors that any used one among them states."""
+    variance = np.zeros(rows.size)
+    for values in (errors[name][rows] for name in _ERRORS):
+        if (np.isfinite(values) & used[rows]).any():
+            variance += values**2
+    return np.sqrt(np.where((variance > 0) & (variance < np.inf), variance, np.nan))
+
+
+def divided(
+    innovations: xr.Dataset, spread: np.ndarray, by: str, bias: np.ndarray | float = 0.0
+) -> xr.Dataset:
+    """The innovations in units of `spread`, without stated errors."""
+    dims = innovations.departure.dims
+    scaled = {
+        name: (dims, (as_floats(name, innovations[name]) - bias) / spread, {"normalised_by": by})
+        for name in ("departure", "analysis_departure")
+        if name in innovations
+    }
+    return innovations.drop_vars(_ERRORS, errors="ignore").assign(scaled)
+
+
+def normalised(innovations: xr.Dataset, groups: Sequence[Group]) -> xr.Dataset:
+    """Departures over their stated spreads. Each error becomes its group's share of 1."""
+    errors, used = stated_errors(innovations), used_rows(innovations)
+    spread = np.full(used.size, np.nan)
+    shares = {name: spread.copy() for name in _ERRORS if name in innovations}
+    for rows in (group.rows for group in groups):
+        spread[rows] = stated_spread(errors, rows, used)
+        kept = rows[used[rows] & ~np.isnan(spread[rows])]
+        for name, share in shares.items() if kept.size else ():
+            share[rows] = np.sqrt(np.mean((errors[name][kept] / spread[kept]) ** 2))
+    if used.any() and np.isnan(spread[used]).all():
+        raise NgdiagError(
+            "No used row states an error, so there is no spread to normalise by. Name its column "
+            "with columns={'sigma_o': NAME} (--column sigma_o=NAME), or fit one with fit_ramp."
+        )
+    dims = innovations.departure.dims
+    result = divided(innovations, spread, "stated spread")
+    return result.assign({name: (dims, share) for name, share in shares.items()})

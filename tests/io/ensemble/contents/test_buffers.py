@@ -1,0 +1,52 @@
+import subprocess
+import sys
+
+import numpy as np
+import xarray as xr
+
+from ngdiag import open_ensemble
+from ngdiag._io.ensemble.contents import buffers
+from ngdiag._io.ensemble.joining import chunks
+
+SHAPE, FLOAT = (2048, 2048), np.dtype("f4")
+
+
+def test_memory_is_used_again_only_when_its_last_view_has_gone(monkeypatch):
+    monkeypatch.setattr(buffers, "_KEEP_SECONDS", 60)
+    first = buffers.empty(SHAPE, FLOAT)
+    address, view = first.ctypes.data, first.T[3:].view("i4")[::2]
+    del first
+    second = buffers.empty(SHAPE, FLOAT)
+    assert not np.may_share_memory(second, view)
+    del view
+    assert buffers.empty(SHAPE, FLOAT).ctypes.data == address
+
+
+def test_chunks_read_into_used_memory_keep_their_values(truth, write_members, monkeypatch):
+    monkeypatch.setattr(buffers, "_SMALLEST_BYTES", 1)
+    monkeypatch.setattr(chunks, "SLAB_BYTES", 400)
+    monkeypatch.setattr(chunks, "_MERGE_BYTES", 1)
+    opened = open_ensemble(write_members(truth))
+    kept = opened.t[:, 0, 0, :2].compute()
+    xr.testing.assert_allclose(opened.max("member").compute(num_workers=4), truth.max("member"))
+    xr.testing.assert_equal(kept, truth.t[:, 0, 0, :2])
+
+
+AT_EXIT = """
+import atexit
+import numpy as np
+
+@atexit.register  # first, so that it runs last
+def read_more():
+    buffers.empty(held.shape, held.dtype).fill(2)
+    print(held.max())
+
+from ngdiag._io.ensemble.contents import buffers
+held = buffers.empty((2048, 2048), np.dtype("f4"))
+held.fill(1)
+"""
+
+
+def test_an_array_that_is_held_at_exit_keeps_its_values():
+
+    assert subprocess.check_output([sys.executable, "-c", AT_EXIT], text=True) == "1.0\n"

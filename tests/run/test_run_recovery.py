@@ -1,0 +1,162 @@
+"""Real kills, real worker processes and a real write failure lose nothing."""
+
+import ipaddress
+import json
+import resource
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import distributed
+import psutil
+import pytest
+import xarray as xr
+
+import ngdiag
+from ngdiag import NgdiagError
+from ngdiag._run.config import load_run_config
+from ngdiag._run.runner import run
+
+CONFIG = """
+demo = { members = 20, levels = 24, lead_times = 2, ny = 40, nx = 40 }
+variables = ["q"]
+statistics = ["k2", "status"]
+output = "out.zarr"
+"""
+
+
+def write_config(folder, cluster="threads = 1"):
+    (folder / "run.toml").write_text(f"{CONFIG}\n[cluster]\n{cluster}")
+    return folder / "run.toml"
+
+
+def values_of(path):
+    with ngdiag.open_result(path) as result:
+        return result.load()
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    """The result of a run that nothing disturbed."""
+    folder = tmp_path_factory.mktemp("clean")
+    run(load_run_config(write_config(folder), {}))
+    return values_of(folder / "out.zarr")
+
+
+@contextmanager
+def running(*arguments, **options):
+    command = [sys.executable, "-m", "ngdiag", "run", *map(str, arguments)]
+    with psutil.Popen(command, stderr=subprocess.PIPE, text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                for own in [*process.children(recursive=True), process]:
+                    own.kill()
+
+
+def wait_for_pieces(process, work, count):
+    while len(list(work.glob("done-*/*"))) < count:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.002)
+
+
+def file_size_limit(size):
+    return {"preexec_fn": lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))}
+
+
+def test_a_run_resumes_after_a_kill_and_a_full_disk(clean, snapshot, tmp_path):
+    path, output = write_config(tmp_path), tmp_path / "out.zarr"
+    work, config = tmp_path / "out.zarr.unfinished", load_run_config(path, {})
+    with running(path) as process:
+        wait_for_pieces(process, work, 14)  # about half of them are samples of the members
+        process.suspend()
+        for overwrite in (False, True):
+            with pytest.raises(NgdiagError, match="Another run is writing"):
+                run(config, overwrite=overwrite)
+        process.kill()
+
+    for place in (output, work, next(work.glob("data-*"))):
+        with pytest.raises((FileNotFoundError, ValueError)):
+            xr.open_zarr(place)
+        with pytest.raises(NgdiagError, match="is unfinished"):
+            ngdiag.open_result(place)
+    with pytest.raises(NgdiagError, match=r"Cannot resume.*`variables` was"):
+        run(load_run_config(path, {"variables": ["t"]}))
+
+    with running(path, **file_size_limit(4000)) as process:
+        errors = process.communicate()[1]
+    assert process.returncode == 1
+    assert "File too large. Finished work is kept" in errors
+    assert "Traceback" not in errors
+
+    finished = sum("q_k2" in receipt.read_text() for receipt in work.glob("done-*/*"))
+    chunks = {file.name: file.stat().st_mtime_ns for file in work.glob("data-*/q_k2/[0-9]*")}
+    assert run(config) == "resume"
+    now = {file.name: file.stat().st_mtime_ns for file in output.glob("q_k2/[0-9]*")}
+    assert len(now) == 48
+    assert 5 <= finished == len(chunks.items() & now.items()) < 48
+    xr.testing.assert_equal(values_of(output), clean)
+    assert not work.exists()
+
+
+def test_a_full_disk_under_a_netcdf_file_keeps_the_old_result(clean, snapshot, tmp_path):
+    path, output = write_config(tmp_path), tmp_path / "out.nc"
+    run(load_run_config(path, {"output": str(output), "select": {"level": 1000}}))
+    old = snapshot(output)
+    with running(path, "-o", output, "--overwrite", **file_size_limit(300_000)) as process:
+        errors = process.communicate()[1]
+    assert process.returncode == 1
+    assert "Finished work is kept" in errors
+    assert "Traceback" not in errors
+    assert snapshot(output) == old
+    assert run(load_run_config(path, {"output": str(output)}), overwrite=True) == "resume"
+    xr.testing.assert_equal(values_of(output), clean)
+
+
+def test_local_workers_stay_on_loopback_and_one_may_die(clean, tmp_path):
+    with running(write_config(tmp_path, "workers = 2")) as process:
+        wait_for_pieces(process, tmp_path / "out.zarr.unfinished", 1)
+        process.suspend()
+        listening = {
+            own: [c.laddr.ip for c in own.net_connections() if c.status == psutil.CONN_LISTEN]
+            for own in [process, *process.children(recursive=True)]
+        }
+        workers = [own for own in listening if listening[own] and own is not process]
+        workers[0].kill()
+        process.resume()
+        errors = process.communicate()[1]
+    assert len(workers) == 2
+    assert all(ipaddress.ip_address(ip).is_loopback for ips in listening.values() for ip in ips)
+    assert process.returncode == 0, errors
+    assert "Traceback" not in errors
+    xr.testing.assert_equal(values_of(tmp_path / "out.zarr"), clean)
+
+
+def test_an_existing_scheduler_is_used_and_left_running(settings, tmp_path):
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1"}
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    run(settings())
+    with distributed.LocalCluster(**options, **quiet) as cluster:
+        (tmp_path / "scheduler.json").write_text(json.dumps({"address": cluster.scheduler_address}))
+        for key, value in (
+            ("address", cluster.scheduler_address),
+            ("scheduler_file", str(tmp_path / "scheduler.json")),
+        ):
+            before = cluster.scheduler.n_tasks
+            run(settings(output=str(tmp_path / key), cluster={key: value}))
+            assert cluster.scheduler.n_tasks > before
+            xr.testing.assert_equal(values_of(tmp_path / key), values_of(tmp_path / "out.zarr"))
+
+
+def test_a_missing_scheduler_is_an_error_and_not_a_hang(settings, tmp_path):
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(NgdiagError, match="Cannot connect to a dask scheduler"):
+            run(settings(cluster={"address": address, "timeout": 0.2}))
+    with pytest.raises(NgdiagError, match="no scheduler address"):
+        run(settings(cluster={"scheduler_file": str(tmp_path / "none.json"), "timeout": 0.1}))
+    assert [path.name for path in tmp_path.iterdir()] == ["in.nc"]
