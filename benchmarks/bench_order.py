@@ -67,7 +67,7 @@ def run(smoke: bool) -> Iterator[Row]:
     points, looped = (200, 2) if smoke else (100_000, 500)
     values = np.random.default_rng(0).standard_normal((MEMBERS, points), np.float32)
     diagnose = xr.DataArray(values, dims=("member", "point")).ng.diagnose
-    jobs = ["anderson", [row.name for row in order.ROWS], "kind", *(peer[0] for peer in PEERS)]
+    jobs = ["anderson", [row.name for row in order.OF_ORDER], "kind", *(peer[0] for peer in PEERS)]
     with dask.config.set(num_workers=1):
         times = best_seconds_in_turn(*(partial(diagnose, job) for job in jobs), repeats=5)
     alone, together, kind, *each = (seconds / points for seconds in times)

@@ -39,9 +39,9 @@ def _graphs(folder: Path) -> tuple[list[Graph], float]:
     plan = runner.checked_plan(_config(folder), overwrite=False)
     start = time.process_time()
     graphs = [
-        scheduling.graph_of(wave)
+        scheduling.graph_of(together)
         for stage in plan.stages
-        for wave in scheduling.waves(stage, set())
+        for together in scheduling.in_graphs(stage, set())
     ]
     return graphs, time.process_time() - start
 

@@ -23,14 +23,14 @@ def command(
     FILES are paths, globs or templates of NetCDF, zarr or GRIB. Every file is checked against the
     others, but no field is decoded and nothing is written.
     """
-    from ngdiag._io.ensemble.description import summarise
-    from ngdiag._io.ensemble.options import Statement
+    from ngdiag._io.ensemble.description import describe_ensemble
+    from ngdiag._io.ensemble.options import ReadingOptions
     from ngdiag._io.files.paths import find_inputs
     from ngdiag._io.opening import open_inputs
 
     inputs = find_inputs(files)
-    ensemble, evidence = open_inputs(inputs, variables, Statement(**stated))
-    summary: dict[str, Any] = {"files": list(inputs)} | summarise(ensemble, evidence)
+    ensemble, evidence = open_inputs(inputs, variables, ReadingOptions(**stated))
+    summary: dict[str, Any] = {"files": list(inputs)} | describe_ensemble(ensemble, evidence)
     if as_json:
         click.echo(to_json(summary))
     else:

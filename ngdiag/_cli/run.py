@@ -141,10 +141,10 @@ def echo_summary(summary: dict[str, Any]) -> None:
 
 def _shown(row: dict[str, Any]) -> dict[str, Any]:
     """A peak that the field test puts down to chance would only mislead."""
-    from ngdiag._results.evidence import LEVEL
+    from ngdiag._results.evidence import ALPHA
 
     p_value = row["p_value_adjusted"]
-    return row | {"peak": None, "place": None} if p_value and p_value > LEVEL else row
+    return row | {"peak": None, "place": None} if p_value and p_value > ALPHA else row
 
 
 def echo_verdict(verdict: dict[str, list[str]]) -> None:

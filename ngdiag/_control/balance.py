@@ -167,7 +167,7 @@ class Balance:
         """From a read of its own, so that the winds need not wait in memory for it."""
         winds = self._state.winds
         u, v = (
-            wind.copy(data=bands.reread(chunk_if_unread(wind.variable, self._state.dim).data))
+            wind.copy(data=bands.recomputed(chunk_if_unread(wind.variable, self._state.dim).data))
             for wind in (winds.u, winds.v)
         )
         return wind_derivative("vorticity", Winds(u, v, winds.grid), self._state.data).variable

@@ -19,7 +19,7 @@ _GEOPOTENTIAL = "geopotential"
 _PREDICTOR_LEVEL = "predictor_level"
 
 
-class Block(NamedTuple):
+class Predictand(NamedTuple):
     """The rows of the state that hold one variable."""
 
     name: str
@@ -52,12 +52,12 @@ class State(NamedTuple):
         return self.mass + self.humidity
 
     @property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[Predictand]:
         names = [_GEOPOTENTIAL, "divergence", *(str(field.name) for field in self.scalars)]
         blocks, start = [], 0
         for name, field in zip(names, [self.winds.u, self.winds.v, *self.scalars], strict=True):
             stop = start + field.sizes.get(self.level, 1)
-            blocks.append(Block(name, slice(start, stop), self.level in field.dims))
+            blocks.append(Predictand(name, slice(start, stop), self.level in field.dims))
             start = stop
         return blocks
 
@@ -67,7 +67,7 @@ class State(NamedTuple):
         stops = [block.rows.stop for block in self.blocks]
         return (0, *dict.fromkeys([stops[0], stops[1], stops[1 + len(self.mass)], stops[-1]]))
 
-    def predictors(self, target: Block) -> list[Block]:
+    def predictors(self, target: Predictand) -> list[Predictand]:
         stage = max(edge for edge in self.edges if edge <= target.rows.start)
         return [block for block in self.blocks if block.rows.stop <= stage]
 
@@ -123,7 +123,7 @@ def as_dataset(
     return xr.Dataset(variables, coords).assign_coords(levels)
 
 
-def _coefficient_name(target: Block, predictor: Block) -> str:
+def _coefficient_name(target: Predictand, predictor: Predictand) -> str:
     return f"{target.name}_on_{predictor.as_predictor}"
 
 

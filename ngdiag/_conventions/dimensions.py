@@ -28,7 +28,7 @@ class Role(NamedTuple):
     columns: tuple[str, ...] = ()  # of the table of models
 
 
-class Evidence(NamedTuple):
+class Reason(NamedTuple):
     rank: int  # the lowest wins
     text: str
 
@@ -113,27 +113,27 @@ def _rarer_name(names: str, columns: tuple[str, ...], name: str) -> str | None:
     return None
 
 
-def evidence(role: Role, name: Hashable, attrs: Mapping[Any, Any]) -> Evidence | None:
+def reason_for(role: Role, name: Hashable, attrs: Mapping[Any, Any]) -> Reason | None:
     """Why a coordinate with this name and these attributes fits a role, if it does."""
     if _ROLE_KEY in attrs and role is not TILE:
         source = str(attrs.get(_SOURCE_KEY, f"{_STATED}the attribute {_ROLE_KEY}"))
         rank = 0 if source.startswith(_STATED) else 1
-        return Evidence(rank, source) if attrs[_ROLE_KEY] == role.label else None
+        return Reason(rank, source) if attrs[_ROLE_KEY] == role.label else None
     if _matches(role.names, str(name)):
-        return Evidence(1, "its name")
-    if role is MEMBER and attrs and evidence(TILE, name, attrs):
+        return Reason(1, "its name")
+    if role is MEMBER and attrs and reason_for(TILE, name, attrs):
         return None  # GEOS gives its faces axis="e", for GrADS
     for rank, pairs in enumerate((role.attributes.items(), role.rarer_attributes), 1):
         for key, pattern in pairs:
             if key in attrs and _matches(pattern, str(attrs[key])):
-                return Evidence(rank, f"{key} = {attrs[key]}")
+                return Reason(rank, f"{key} = {attrs[key]}")
     text = _rarer_name(role.rarer_names, role.columns, str(name))
-    return Evidence(2, text) if text else None
+    return Reason(2, text) if text else None
 
 
 def describes(role: Role, name: Hashable, attrs: Mapping[Any, Any]) -> bool:
     """Whether a coordinate with this name and these attributes fits a role."""
-    return evidence(role, name, attrs) is not None
+    return reason_for(role, name, attrs) is not None
 
 
 def role_attrs(role: Role, source: str) -> dict[str, str]:
@@ -155,33 +155,33 @@ def holds_dates(values: np.ndarray) -> bool:
     return values.dtype.kind == "M" or (values.size > 0 and hasattr(values.flat[0], "calendar"))
 
 
-def _own_evidence(data: Labelled, role: Role, dim: Hashable) -> Evidence | None:
+def _own_reason(data: Labelled, role: Role, dim: Hashable) -> Reason | None:
     coordinate = data.coords.variables.get(dim)
     attrs = {} if coordinate is None else coordinate.attrs
-    found = evidence(role, dim, attrs)
+    found = reason_for(role, dim, attrs)
     if found or coordinate is None or _ROLE_KEY in attrs:
         return found
     if role is TIME and coordinate.dtype.kind in "MO" and holds_dates(coordinate.values):
-        return Evidence(2, "its labels are dates")
+        return Reason(2, "its labels are dates")
     if role is LEAD_TIME and coordinate.dtype.kind == "m":
-        return Evidence(2, "its labels are durations")
+        return Reason(2, "its labels are durations")
     return None
 
 
-def findings(data: Labelled, role: Role) -> dict[Hashable, Evidence]:
+def reasons(data: Labelled, role: Role) -> dict[Hashable, Reason]:
     """The dimensions that fit a role, and why.
 
     Auxiliary coordinates count only if none fits by itself, except that positions always do.
     """
-    found = {dim: why for dim in data.dims if (why := _own_evidence(data, role, dim))}
+    found = {dim: why for dim in data.dims if (why := _own_reason(data, role, dim))}
     if found and role is not HORIZONTAL:
         return found
     for name, coordinate in data.coords.variables.items():
         is_eligible = name not in coordinate.dims and (coordinate.ndim == 1 or role is HORIZONTAL)
-        if is_eligible and (why := evidence(role, name, coordinate.attrs)):
+        if is_eligible and (why := reason_for(role, name, coordinate.attrs)):
             for dim in coordinate.dims:
                 if dim not in found and not _is_taken(data, dim, role):
-                    found[dim] = Evidence(why.rank, f"the coordinate {name} along it")
+                    found[dim] = Reason(why.rank, f"the coordinate {name} along it")
     return {dim: found[dim] for dim in data.dims if dim in found}
 
 
@@ -191,20 +191,20 @@ def _is_taken(data: Labelled, dim: Hashable, role: Role) -> bool:
     others = [
         other for other in ROLES if other is not role and not (role in times and other in times)
     ]
-    if any(_own_evidence(data, other, dim) for other in others):
+    if any(_own_reason(data, other, dim) for other in others):
         return True
-    return role in (LEVEL, *times) and dim in findings(data, HORIZONTAL)
+    return role in (LEVEL, *times) and dim in reasons(data, HORIZONTAL)
 
 
 def candidates(data: Labelled, role: Role) -> list[Hashable]:
     """The dimensions that fit a role."""
-    return list(findings(data, role))
+    return list(reasons(data, role))
 
 
 def _best(data: Labelled, role: Role) -> list[Hashable]:
-    found = findings(data, role)
+    found = reasons(data, role)
     if not found and role is MEMBER:
-        found = findings(data, LAST_RESORT_MEMBER)
+        found = reasons(data, LAST_RESORT_MEMBER)
     rank = min((why.rank for why in found.values()), default=0)
     return [dim for dim, why in found.items() if why.rank == rank]
 

@@ -12,30 +12,32 @@ from ngdiag._conventions.dimensions import LEVEL, candidates
 UNBALANCED_SUFFIX = "_unbalanced"
 
 
-class _Quantity(NamedTuple):
+class _Recognition(NamedTuple):
     standard_names: str  # regular expressions, matched in any letter case
     names: str
     rarer_names: str  # tried only if nothing else fits
 
 
-def _wind(letter: str, axis: str, direction: str, kind: str) -> _Quantity:
+def _wind(letter: str, axis: str, direction: str, kind: str) -> _Recognition:
     rarer = (
         rf"{letter}(as|grd10m|_?10m?|wind|_?vel)|10{letter}|{axis}_wind_(ml|pl|10m)"
         rf"|(10m_)?{letter}[-_]component_of_wind(_\w+)?|{letter}grd_\w+|{kind}_wind"
         rf"|uReconstruct{kind}"
     )
     names = f"{letter}(a|wnd|grd|10|_wind)?"
-    return _Quantity(f"(grid_)?{direction}_wind|{axis}_wind", names, rarer)
+    return _Recognition(f"(grid_)?{direction}_wind|{axis}_wind", names, rarer)
 
 
 _QUANTITIES = {
     "u": _wind("u", "x", "eastward", "zonal"),
     "v": _wind("v", "y", "northward", "meridional"),
-    "temperature": _Quantity("air_temperature", "t|ta|te?mp|temperature", "temperature_isobaric"),
-    "surface_pressure": _Quantity(
+    "temperature": _Recognition(
+        "air_temperature", "t|ta|te?mp|temperature", "temperature_isobaric"
+    ),
+    "surface_pressure": _Recognition(
         "surface_air_pressure", "sp|ps|psfc|surface_pressure", "pres_?sfc|pressure_surface"
     ),
-    "humidity": _Quantity(
+    "humidity": _Recognition(
         "specific_humidity", "q|hus|qv|qvapor|spfh|humidity", "sphum|specific_humidity_isobaric"
     ),
 }

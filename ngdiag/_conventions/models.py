@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 
-class Model(NamedTuple):
+class ModelNames(NamedTuple):
     name: str
     # Dimensions
     levels: str = ""
@@ -39,7 +39,7 @@ class Model(NamedTuple):
 
 
 MODELS = (
-    Model(
+    ModelNames(
         "WRF",
         levels=r"soil_layers(_stag)?|snow_layers(_stag)?|num_(metgrid|st|sm)_(levels|layers)",
         stamps="Times",
@@ -50,7 +50,7 @@ MODELS = (
         start="SIMULATION_START_DATE",
         grid_identity="DX|DY|MAP_PROJ",
     ),
-    Model(
+    ModelNames(
         "MPAS",
         levels=r"nVertLevels(P1)?|nSoilLevels|nIsoLevels\w*",
         horizontal="nEdges|nVertices",
@@ -60,7 +60,7 @@ MODELS = (
         in_radians="(lat|lon)(Cell|Edge|Vertex)",
         calendar="config_calendar_type",
     ),
-    Model(
+    ModelNames(
         "ICON",
         levels="alt",
         horizontal="edge|vertex",
@@ -68,43 +68,45 @@ MODELS = (
         in_radians="[cev](lat|lon)",
         grid_identity="uuidOfHGrid",
     ),
-    Model(
+    ModelNames(
         "FV3",
         levels="zaxis|pfull|phalf",
         horizontal="[xy]axis|grid_[xy]t?",
         tiles="tiles?",
         positions="grid_(lat|lon)t?|geo(lat|lon)",
     ),
-    Model(
+    ModelNames(
         "GEOS",
         horizontal="[XY]C?dim",
         tiles="nf|n?faces?",
         descriptive="additional_vars",
     ),
-    Model("DART", horizontal="StateVariable", copies="CopyMetaData|MemberMetadata"),
-    Model("COSMO", levels="soil1?", horizontal="sr(lat|lon)"),
-    Model("CESM", levels="levgrnd|levsoi|z_t|z_w(_top|_bot)?", horizontal="lndgrid|s(lat|lon)"),
-    Model("MOM", levels="z_?[li]|s[tw]_ocean", horizontal="[xy][hq]|[xy][tu]_ocean"),
-    Model("NEMO", levels="depth[tuvw]|nav_lev|olevel", times="time_counter"),
-    Model("ROMS", levels="s_(rho|w)", times="ocean_time", horizontal="(eta|xi)_(rho|u|v|psi)"),
-    Model(
+    ModelNames("DART", horizontal="StateVariable", copies="CopyMetaData|MemberMetadata"),
+    ModelNames("COSMO", levels="soil1?", horizontal="sr(lat|lon)"),
+    ModelNames(
+        "CESM", levels="levgrnd|levsoi|z_t|z_w(_top|_bot)?", horizontal="lndgrid|s(lat|lon)"
+    ),
+    ModelNames("MOM", levels="z_?[li]|s[tw]_ocean", horizontal="[xy][hq]|[xy][tu]_ocean"),
+    ModelNames("NEMO", levels="depth[tuvw]|nav_lev|olevel", times="time_counter"),
+    ModelNames("ROMS", levels="s_(rho|w)", times="ocean_time", horizontal="(eta|xi)_(rho|u|v|psi)"),
+    ModelNames(
         "NCL",
         levels=r"lv_[a-z]+\d+|lv_[a-z]+\d+_\w+",
         times=r"initial_time\d+(_hours)?",
         horizontal=r"[xy]grid|g\d+_(lat|lon|x|y)",
         meaning="level|forecast_time_units|statistical_process_duration",
     ),
-    Model("THREDDS", levels=r"(height|depth|altitude)_(above|below)_\w+"),
-    Model("MET", meaning="accum_time(_sec)?|level"),
-    Model("ACDD", vague_time="time_coverage_start"),
-    Model(
+    ModelNames("THREDDS", levels=r"(height|depth|altitude)_(above|below)_\w+"),
+    ModelNames("MET", meaning="accum_time(_sec)?|level"),
+    ModelNames("ACDD", vague_time="time_coverage_start"),
+    ModelNames(
         "many others",
         valid="(model_output_)?valid(ity)?_?(time|date|datetime)",
         vague_time="(current_|model_)?(time|date|date_?time)",
         start="(init(ial|ialization)?|analysis|reference|forecast_reference|base)_?(time|date)",
         lead="lead_?time|f_?hour|fhr|forecast_?(hour|period|time|step)",
     ),
-    Model("cfgrib", meaning="GRIB_(stepType|typeOfLevel)"),
+    ModelNames("cfgrib", meaning="GRIB_(stepType|typeOfLevel)"),
 )
 
 

@@ -27,7 +27,7 @@ _BAND_BYTES, _BAND_BYTES_OF_WHOLE_PLANES = 2**27, 2**30
 _FEWEST_ROWS = 4
 
 
-def reread(array: Any) -> Any:
+def recomputed(array: Any) -> Any:
     """The same values from tasks of their own, if there are too many to keep."""
     return with_own_tasks(array) if _is_large(array) else array
 
@@ -70,7 +70,7 @@ class Passes:
         outputs = sum(field.shape[-3] for field in self._fields[1:])
         of_moments = 8 * central.ROWS * outputs * rows * self._width
         of_seam = 8 * self._members * self._levels * self._width
-        whole = any(each and each.grain and each.grain[-2] >= rows for each in self._stored)
+        whole = any(each and each.read_unit and each.read_unit[-2] >= rows for each in self._stored)
         wanted = math.ceil(of_moments / (_BAND_BYTES_OF_WHOLE_PLANES if whole else _BAND_BYTES))
         return max(1, min(wanted, math.isqrt(2 * of_moments // of_seam), rows // _FEWEST_ROWS))
 
@@ -122,7 +122,7 @@ class Passes:
             spans = self._spans(group, [(0, field.shape[-3])], self._rows(number))
             return stored.blocks(spans, deferred=True)
         if not _is_large(field) or max(field.chunks[-4]) <= group:
-            return self._chunked(reread(field), group, -1, -1, -1)
+            return self._chunked(recomputed(field), group, -1, -1, -1)
         parts = [field[..., at : at + group, :, :, :] for at in range(0, self._members, group)]
         return np.concatenate([self._chunked(with_own_tasks(p), -1, -1, -1, -1) for p in parts], -4)
 

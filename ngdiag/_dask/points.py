@@ -30,7 +30,7 @@ def warn_from_task(message: str) -> None:
     return warn(message)
 
 
-def map_chunks(array: Any, *fields: Any, job: batches.Job, summarised: bool) -> Any:
+def map_chunks(array: Any, *fields: Any, computation: batches.Computation, as_moments: bool) -> Any:
     """Evaluate each chunk where it lies.
 
     `dask="parallelized"` would first copy it with the members innermost, which takes longer than
@@ -41,7 +41,7 @@ def map_chunks(array: Any, *fields: Any, job: batches.Job, summarised: bool) -> 
     points = tuple(f"axis{axis}" for axis in range(array.ndim - 1))
     whole = (*points, "members")
     bundles = dask.array.blockwise(
-        partial(batches.evaluate, job=job, summarised=summarised),
+        partial(batches.evaluate, computation=computation, as_moments=as_moments),
         whole,
         array,
         whole,
@@ -49,7 +49,7 @@ def map_chunks(array: Any, *fields: Any, job: batches.Job, summarised: bool) -> 
         meta=np.empty((0,) * array.ndim),
     )
     results = []
-    for index, (dtype, tail) in enumerate(job.results):
+    for index, (dtype, tail) in enumerate(computation.results):
         added = dict(zip(["added"], tail, strict=False))
         pick = partial(_pick, index=index)
         meta = np.empty((0,) * (len(points) + len(tail)), dtype)
@@ -118,7 +118,7 @@ def _split_points(array: Any, limit: int, member_axis: int) -> Any:
     return array.rechunk(_cut_points(array, limit, member_axis), method="tasks")
 
 
-def summarise(variable: xr.Variable, dim: str) -> xr.Variable:
+def fold_members(variable: xr.Variable, dim: str) -> xr.Variable:
     """Reduce members that are split over chunks to moments, a bounded group of chunks at a time.
 
     The members may be on any axis: moving them first would add a task for every chunk.
@@ -135,21 +135,21 @@ def summarise(variable: xr.Variable, dim: str) -> xr.Variable:
         starts = range(0, array.numblocks[axis], group)
         groups = [blocks[(slice(None),) * axis + (slice(at, at + group),)] for at in starts]
     axes = tuple(f"axis{number}" for number in range(array.ndim))
-    summarised = (*axes[:axis], *axes[axis + 1 :], "rows")
+    as_moments = (*axes[:axis], *axes[axis + 1 :], "rows")
     earlier: tuple[Any, ...] = ()
     for members in groups:
-        summary = dask.array.blockwise(
-            partial(_summarise_blocks, axis=axis),
-            summarised,
+        moments = dask.array.blockwise(
+            partial(_fold_blocks, axis=axis),
+            as_moments,
             members,
             axes,
             *earlier,
             new_axes={} if earlier else {"rows": central.ROWS},
             meta=np.empty((0,) * array.ndim),
         )
-        earlier = (summary, summarised)
-    return xr.Variable((*(name for name in variable.dims if name != dim), dim), summary)
+        earlier = (moments, as_moments)
+    return xr.Variable((*(name for name in variable.dims if name != dim), dim), moments)
 
 
-def _summarise_blocks(blocks: list[np.ndarray], *earlier: np.ndarray, axis: int) -> np.ndarray:
-    return batches.summarise_blocks([np.moveaxis(block, axis, -1) for block in blocks], *earlier)
+def _fold_blocks(blocks: list[np.ndarray], *earlier: np.ndarray, axis: int) -> np.ndarray:
+    return batches.moments_of_blocks([np.moveaxis(block, axis, -1) for block in blocks], *earlier)

@@ -23,7 +23,7 @@ def with_own_tasks(array: Any) -> Any:
     from dask.task_spec import Alias, Task
 
     (array,) = dask.optimize(array)  # merges a selection into the read, where dask can
-    graph, name = dict(array.__dask_graph__()), f"reread-{uuid.uuid4().hex}"
+    graph, name = dict(array.__dask_graph__()), f"again-{uuid.uuid4().hex}"
     steps = [key for key, node in graph.items() if isinstance(node, Task | Alias)]
     renamed = {key: (f"step-{name}", number) for number, key in enumerate(steps)}
     for key, new_key in renamed.items():

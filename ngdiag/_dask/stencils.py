@@ -14,7 +14,7 @@ from ngdiag._kernels.grid import geometry
 from ngdiag._kernels.grid.differences import Metric
 
 _HALO = 2  # a one-sided difference at the edge of the domain reaches two points in
-_PIECE_VALUES = 2**17  # planes worked on at once, so that temporaries stay in the cache
+_VALUES_AT_ONCE = 2**17  # planes worked on at once, so that temporaries stay in the cache
 
 
 def on_plane(part: xr.Variable, sizes: dict[Any, int], chunks: dict[Any, Any] | None) -> Any:
@@ -161,9 +161,9 @@ def _on_block(
     shape, metric = arrays[0].shape, Metric(*arrays[count:])
     stacks = [array.reshape(-1, *shape[-2:]) for array in arrays[:count]]
     result = np.empty(stacks[0].shape)
-    step = max(1, _PIECE_VALUES // metric.x.size)
+    step = max(1, _VALUES_AT_ONCE // metric.x.size)
     with np.errstate(invalid="ignore", divide="ignore"):
         for start in range(0, len(result), step):
-            pieces = (stack[start : start + step].astype(np.float64) for stack in stacks)
-            result[start : start + step] = function(*pieces, metric, periodic)
+            planes = (stack[start : start + step].astype(np.float64) for stack in stacks)
+            result[start : start + step] = function(*planes, metric, periodic)
     return result.reshape(shape)

@@ -1,7 +1,7 @@
 """Read a lazy array in blocks of another shape, straight from the files behind it.
 
 Rechunking holds every old chunk until all new ones that overlap it are made. But where an array
-only selects, transposes and joins stored values, each chunk is a *window* on a source, and any
+only selects, transposes and joins stored values, each chunk is a *box* in a source, and any
 block can be read on its own.
 """
 
@@ -17,82 +17,84 @@ import numpy as np
 Spans = Sequence[tuple[int, int]]  # the start and stop of each block along one axis
 
 
-class Window(NamedTuple):
-    """A box in a source, which is known by its key in the graph."""
+class Box(NamedTuple):
+    """Evenly spaced values of a source, which is known by its key in the graph."""
 
     source: Any
-    box: tuple[range, ...]  # along each axis of the source
+    extent: tuple[range, ...]  # along each axis of the source
     axes: tuple[int | None, ...]  # the source's axis behind each of ours; None for an added one
 
     def select(self, key: Any) -> Self:
-        box, axes, ours = list(self.box), [], iter(self.axes)
+        extent, axes, ours = list(self.extent), [], iter(self.axes)
         for index in key if isinstance(key, tuple) else (key,):
             axis = None if index is None else next(ours)
             if isinstance(index, int | np.integer):
                 if axis is not None:
-                    box[axis] = range(box[axis][index], box[axis][index] + 1)
+                    extent[axis] = range(extent[axis][index], extent[axis][index] + 1)
                 continue
             if index is not None:
                 if not isinstance(index, slice) or (index.step or 1) < 0:
                     raise _Computed
                 if axis is not None:
-                    box[axis] = box[axis][index]
+                    extent[axis] = extent[axis][index]
             axes.append(axis)
-        return self._replace(box=tuple(box), axes=(*axes, *ours))
+        return self._replace(extent=tuple(extent), axes=(*axes, *ours))
 
     def read(self, source: Any) -> np.ndarray:
-        values = np.asarray(source[tuple(slice(r[0], r[-1] + 1, r.step) for r in self.box)])
+        values = np.asarray(source[tuple(slice(r[0], r[-1] + 1, r.step) for r in self.extent)])
         kept = [axis for axis in self.axes if axis is not None]
-        shape = [1 if axis is None else len(self.box[axis]) for axis in self.axes]
+        shape = [1 if axis is None else len(self.extent[axis]) for axis in self.axes]
         return np.moveaxis(values, kept, range(len(kept))).reshape(shape)
 
 
 class _Computed(Exception):
-    """A chunk is more than a window."""
+    """A chunk is more than a box."""
 
 
-class Block:
+class DeferredBlock:
     """Values that are read only when numpy asks for them, and so are never read ahead."""
 
-    def __init__(self, layout: "_Layout", *sources: Any) -> None:
-        self._layout, self._sources = layout, sources
+    def __init__(self, plan: "_BlockPlan", *sources: Any) -> None:
+        self._plan, self._sources = plan, sources
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(_read(self._layout, *self._sources), dtype)
+        return np.asarray(_read(self._plan, *self._sources), dtype)
 
 
-class _Layout:
-    """The windows that make up one block, and the place of each in it."""
+class _BlockPlan:
+    """The boxes that make up one block, and the place of each in it."""
 
-    def __init__(self, shape: list[int], dtype: np.dtype, parts: list[tuple[Window, Any]]) -> None:
+    def __init__(self, shape: list[int], dtype: np.dtype, parts: list[tuple[Box, Any]]) -> None:
         self.shape, self.dtype, self.parts = shape, dtype, parts
 
 
-def _read(layout: _Layout, *sources: Any) -> np.ndarray:
+def _read(plan: _BlockPlan, *sources: Any) -> np.ndarray:
     if len(sources) == 1:
-        return layout.parts[0][0].read(sources[0])
-    block = np.empty(layout.shape, layout.dtype)
-    for (window, place), source in zip(layout.parts, sources, strict=True):
-        block[place] = window.read(source)
+        return plan.parts[0][0].read(sources[0])
+    block = np.empty(plan.shape, plan.dtype)
+    for (box, place), source in zip(plan.parts, sources, strict=True):
+        block[place] = box.read(source)
     return block
 
 
 class Stored:
-    """A dask array whose chunks are all windows."""
+    """A dask array whose chunks are all boxes."""
 
     def __init__(self, array: Any, graph: Mapping[Any, Any]) -> None:
         self._dtype = array.dtype
-        self._windows = {
-            index: _window(graph, (array.name, *index)) for index in np.ndindex(array.numblocks)
+        self._boxes = {
+            index: _box_of(graph, (array.name, *index)) for index in np.ndindex(array.numblocks)
         }
-        self._sources = {window.source: graph[window.source] for window in self._windows.values()}
+        self._sources = {box.source: graph[box.source] for box in self._boxes.values()}
         self._edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
-        first = next(iter(self._windows.values()))
+        first = next(iter(self._boxes.values()))
         stated = getattr(self._sources[first.source], "grain", None)
         # The least that can be decoded at once, along each axis, if the source knows it.
-        self.grain = stated and [1 if a is None else list(stated.values())[a] for a in first.axes]
-        if whole := _joined(self._windows, array.numblocks):
-            self._windows = {(0,) * array.ndim: whole}
+        self.read_unit = stated and [
+            1 if a is None else list(stated.values())[a] for a in first.axes
+        ]
+        if whole := _joined(self._boxes, array.numblocks):
+            self._boxes = {(0,) * array.ndim: whole}
             self._edges = [[0, size] for size in array.shape]
 
     @classmethod
@@ -106,22 +108,22 @@ class Stored:
             return None
 
     def blocks(self, spans: Sequence[Spans], *, deferred: bool = False) -> Any:
-        """A dask array of these blocks, which may overlap. Deferred chunks are `Block`s."""
+        """A dask array of these blocks, which may overlap. Deferred chunks are `DeferredBlock`s."""
         import dask.array
         from dask.task_spec import Task, TaskRef
 
-        name = f"reread-{uuid.uuid4().hex}"
+        name = f"stored-{uuid.uuid4().hex}"
         graph = dict(self._sources)
         for index in np.ndindex(*map(len, spans)):
-            layout = self._layout([along[at] for along, at in zip(spans, index, strict=True)])
-            sources = (TaskRef(window.source) for window, _ in layout.parts)
+            plan = self._plan([along[at] for along, at in zip(spans, index, strict=True)])
+            sources = (TaskRef(box.source) for box, _ in plan.parts)
             graph[name, *index] = Task(
-                (name, *index), Block if deferred else _read, layout, *sources
+                (name, *index), DeferredBlock if deferred else _read, plan, *sources
             )
         chunks = tuple(tuple(stop - start for start, stop in along) for along in spans)
         return dask.array.Array(graph, name, chunks, meta=np.empty((0,) * len(spans), self._dtype))
 
-    def _layout(self, region: Spans) -> _Layout:
+    def _plan(self, region: Spans) -> _BlockPlan:
         along_axes = []
         for (start, stop), edges in zip(region, self._edges, strict=True):
             cells = []
@@ -130,9 +132,9 @@ class Stored:
                 inside = slice(low - edges[cell], high - edges[cell])
                 cells.append((cell, inside, slice(low - start, high - start)))
             along_axes.append(cells)
-        boxes = (zip(*box, strict=True) for box in itertools.product(*along_axes))
-        parts = [(self._windows[cell].select(inside), place) for cell, inside, place in boxes]
-        return _Layout([stop - start for start, stop in region], self._dtype, parts)
+        corners = (zip(*extent, strict=True) for extent in itertools.product(*along_axes))
+        parts = [(self._boxes[cell].select(inside), place) for cell, inside, place in corners]
+        return _BlockPlan([stop - start for start, stop in region], self._dtype, parts)
 
 
 def spans_of(sizes: Sequence[int]) -> Spans:
@@ -140,54 +142,54 @@ def spans_of(sizes: Sequence[int]) -> Spans:
     return list(itertools.pairwise([0, *itertools.accumulate(sizes)]))
 
 
-def _window(graph: Mapping[Any, Any], key: Any) -> Window:
+def _box_of(graph: Mapping[Any, Any], key: Any) -> Box:
     from dask.array import chunk, core
     from dask.task_spec import Alias, DataNode, Task, TaskRef
 
     node = graph.get(key)
     if isinstance(node, Alias):
-        return _window(graph, node.target)
+        return _box_of(graph, node.target)
     if isinstance(node, tuple) and node and isinstance(node[0], str):  # an alias as a plain key
-        return _window(graph, node)
+        return _box_of(graph, node)
     if not isinstance(node, Task) or not node.args or not isinstance(node.args[0], TaskRef):
         raise _Computed
     earlier, *others = node.args
     if node.func is np.transpose and not others and node.kwargs.keys() == {"axes"}:
-        window = _window(graph, earlier.key)
-        return window._replace(axes=tuple(window.axes[axis] for axis in node.kwargs["axes"]))
+        box = _box_of(graph, earlier.key)
+        return box._replace(axes=tuple(box.axes[axis] for axis in node.kwargs["axes"]))
     if len(others) != 1 or node.kwargs:
         raise _Computed
     index = others[0].value if isinstance(others[0], DataNode) else others[0]
     if node.func in (chunk.getitem, operator.getitem):
-        return _window(graph, earlier.key).select(index)
+        return _box_of(graph, earlier.key).select(index)
     if node.func is core.getter and (shape := getattr(graph.get(earlier.key), "shape", None)):
-        whole = Window(earlier.key, tuple(map(range, shape)), tuple(range(len(shape))))
+        whole = Box(earlier.key, tuple(map(range, shape)), tuple(range(len(shape))))
         return whole.select(index)
     raise _Computed
 
 
-def _joined(windows: dict[tuple[int, ...], Window], counts: tuple[int, ...]) -> Window | None:
-    """One window in place of them all, so that a block takes a single read."""
-    first = windows[(0,) * len(counts)]
-    box, pieces = list(first.box), {}
+def _joined(boxes: dict[tuple[int, ...], Box], counts: tuple[int, ...]) -> Box | None:
+    """One box in place of them all, so that a block takes a single read."""
+    first = boxes[(0,) * len(counts)]
+    extent, stretches = list(first.extent), {}
     for ours, (axis, count) in enumerate(zip(first.axes, counts, strict=True)):
-        line = [windows[tuple(at * (n == ours) for n in range(len(counts)))] for at in range(count)]
+        line = [boxes[tuple(at * (n == ours) for n in range(len(counts)))] for at in range(count)]
         if any((w.source, w.axes) != (first.source, first.axes) for w in line):
             return None
         if axis is None:
             if count > 1:
                 return None
             continue
-        pieces[ours, axis] = [window.box[axis] for window in line]
-        positions = list(itertools.chain(*pieces[ours, axis]))
+        stretches[ours, axis] = [box.extent[axis] for box in line]
+        positions = list(itertools.chain(*stretches[ours, axis]))
         step = positions[1] - positions[0] if len(positions) > 1 else 1
-        box[axis] = range(positions[0], positions[-1] + 1, max(step, 1))
-        if list(box[axis]) != positions:
+        extent[axis] = range(positions[0], positions[-1] + 1, max(step, 1))
+        if list(extent[axis]) != positions:
             return None
-    for index, window in windows.items():
-        expected = list(first.box)
-        for (ours, axis), ranges in pieces.items():
+    for index, box in boxes.items():
+        expected = list(first.extent)
+        for (ours, axis), ranges in stretches.items():
             expected[axis] = ranges[index[ours]]
-        if window != first._replace(box=tuple(expected)):
+        if box != first._replace(extent=tuple(expected)):
             return None
-    return first._replace(box=tuple(box))
+    return first._replace(extent=tuple(extent))

@@ -6,12 +6,12 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, missing_extra, warn
 from ngdiag._conventions.dimensions import with_stated_role
-from ngdiag._io.ensemble.contents.file_contents import Part, PartBuilder
+from ngdiag._io.ensemble.contents.file_contents import ContentsBuilder, FileContents
 from ngdiag._io.ensemble.grid_file import with_positions
 from ngdiag._io.ensemble.joining.combine import combine
 from ngdiag._io.ensemble.joining.dataset import Assembly
 from ngdiag._io.ensemble.netcdf import reader
-from ngdiag._io.ensemble.options import Names, Statement, names_in
+from ngdiag._io.ensemble.options import Names, ReadingOptions, names_in
 from ngdiag._io.files import templates
 from ngdiag._io.files.paths import (
     Inputs,
@@ -63,12 +63,14 @@ def open_ensemble(
     group
         The NetCDF or zarr group that holds the data, such as ``"forecast/surface"``.
     """
-    statement = Statement(member_dim, level_dim, lead_time_dim, horizontal_dims, grid_file, group)
-    return open_inputs(find_inputs(paths), variables, statement)[0]
+    options = ReadingOptions(
+        member_dim, level_dim, lead_time_dim, horizontal_dims, grid_file, group
+    )
+    return open_inputs(find_inputs(paths), variables, options)[0]
 
 
 def open_inputs(
-    inputs: Inputs, variables: Names, statement: Statement, *, split_members: bool = True
+    inputs: Inputs, variables: Names, options: ReadingOptions, *, split_members: bool = True
 ) -> tuple[xr.Dataset, dict[str, str]]:
     """The ensemble, and for each dimension that the files were joined along, the evidence.
 
@@ -78,10 +80,10 @@ def open_inputs(
     wanted = None if variables is None else names_in(variables, "variables")
     if wanted == []:
         raise NgdiagError("The list of variables is empty. Name some, or omit it to open all.")
-    roles = statement.roles()
+    roles = options.roles()
     formats = {path: file_format(path) for path in inputs}
     warn_of_links(inputs)
-    if statement.group and {"grib", "dart"} & set(formats.values()):
+    if options.group and {"grib", "dart"} & set(formats.values()):
         raise NgdiagError("Only NetCDF and zarr have groups. Leave out group= (--group).")
     evidence: Mapping[str, str] = {}
     if "dart" in formats.values():
@@ -89,33 +91,33 @@ def open_inputs(
 
         if any(inputs.values()):
             raise NgdiagError("An obs_seq file holds all members. Write * for each placeholder.")
-        ensemble = open_members(formats, wanted, statement.member_dim)
+        ensemble = open_members(formats, wanted, options.member_dim)
     else:
         if "grib" in formats.values():
             labels = templates.typed(inputs)
-            assembly = _assemble_grib(formats, wanted, statement.member_dim, labels)
+            assembly = _assemble_grib(formats, wanted, options.member_dim, labels)
         else:
-            builder = PartBuilder(wanted, roles, statement.group)
-            parts = [_read_part(path, kind, builder) for path, kind in formats.items()]
+            builder = ContentsBuilder(wanted, roles, options.group)
+            files = [_read_contents(path, kind, builder) for path, kind in formats.items()]
             builder.check_all_found()
-            for doubt in builder.doubts.values():
-                warn(doubt)
-            assembly = combine(parts, inputs, statement.member_dim)
+            for warning in builder.warnings.values():
+                warn(warning)
+            assembly = combine(files, inputs, options.member_dim)
         ensemble, evidence = assembly.to_dataset(split_members=split_members), assembly.evidence
     for dim, (role, option) in roles.items():
         ensemble = with_stated_role(ensemble, dim, role, option)
-    if statement.grid_file is not None:
-        ensemble = with_positions(ensemble, statement.grid_file)
+    if options.grid_file is not None:
+        ensemble = with_positions(ensemble, options.grid_file)
     return ensemble, dict(evidence)
 
 
-def _read_part(path: str, kind: str, builder: PartBuilder) -> Part:
+def _read_contents(path: str, kind: str, builder: ContentsBuilder) -> FileContents:
     with naming_file(path):
         if kind == "netcdf":
-            return reader.read_part(path, builder)
+            return reader.read_contents(path, builder)
         from ngdiag._io.ensemble import zarr  # zarr is slow to import
 
-        return zarr.read_part(path, builder)
+        return zarr.read_contents(path, builder)
 
 
 def _assemble_grib(

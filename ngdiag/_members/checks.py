@@ -21,8 +21,8 @@ from ngdiag._significance.sampling import POINT, sample_points
 from ngdiag._statistics.apply import ensemble_arrays
 from ngdiag._statistics.p_values import P_VALUES
 
-KINDS = ("stray", "duplicate", "mirrored", "groups", "coarse", "control")  # the gravest first
-FEWEST_MEMBERS = 6
+FAULTS = ("stray", "duplicate", "mirrored", "groups", "coarse", "control")  # the gravest first
+FEWEST_CHECKED = 6
 _MOST_PAIRED = 2000  # members, since pairs and groups need a square matrix of them
 _ALPHA = 0.001  # the false alarms of each of six searches, over all variables and planes
 _POINTS = 2048  # of a variable, shared among its planes
@@ -30,15 +30,15 @@ _FEWEST_POINTS = 128  # of a plane
 _SAME_CORRELATION = 0.1
 _MOST_LISTED = 6
 
-Row = tuple[str, list[Any], str]  # a kind, its members and its message
+_Found = tuple[str, list[Any], str]  # a kind, its members and its message
 
 
 def check_members(data: xr.DataArray | xr.Dataset, dim: Hashable | None) -> pd.DataFrame:
     """Read a sample of the points, and check it."""
     dim = member_dim(data, dim)
-    if data.sizes[dim] < FEWEST_MEMBERS:
+    if data.sizes[dim] < FEWEST_CHECKED:
         raise NgdiagError(
-            f"Too few members: the checks need at least {FEWEST_MEMBERS}, but {dim!r} has "
+            f"Too few members: the checks need at least {FEWEST_CHECKED}, but {dim!r} has "
             f"{data.sizes[dim]}. Add members."
         )
     lazy = {}
@@ -62,10 +62,10 @@ def check_sample(
     rows = [
         (name, *row)
         for name, array in sample.items()
-        if array.sizes[dim] >= FEWEST_MEMBERS and array.size
-        for row in _Variable(array, dim, point_dim, _ALPHA / len(sample)).findings(tests)
+        if array.sizes[dim] >= FEWEST_CHECKED and array.size
+        for row in _VariableChecks(array, dim, point_dim, _ALPHA / len(sample)).findings(tests)
     ]
-    rows.sort(key=lambda row: KINDS.index(row[1]))
+    rows.sort(key=lambda row: FAULTS.index(row[1]))
     return pd.DataFrame(rows, columns=["variable", "kind", "members", "message"], dtype=object)
 
 
@@ -80,7 +80,7 @@ def _listed(items: Sequence[Any], separator: str = ", ") -> str:
     return separator.join(map(str, items[: _MOST_LISTED - bool(more)])) + more
 
 
-class _Variable:
+class _VariableChecks:
     """One variable's sample. Members that a check names are left out of the later ones."""
 
     def __init__(self, array: xr.DataArray, dim: Hashable, point: Hashable, alpha: float) -> None:
@@ -94,13 +94,13 @@ class _Variable:
         self._planes[np.isinf(self._planes)] = np.nan
         self._kept = np.arange(array.sizes[dim])
 
-    def findings(self, tests: Sequence[str]) -> Iterator[Row]:
+    def findings(self, tests: Sequence[str]) -> Iterator[_Found]:
         yield from self._strays()
         steps = [packing.packing_step(plane[:, self._kept]) for plane in self._planes]
         yield from self._packing(steps, tests)
         self._kept = self._kept[np.isfinite(mean_over_points(self._pooled()))][:_MOST_PAIRED]
         for check in (lambda: self._pairs(steps), self._control, self._groups):
-            if self._kept.size >= FEWEST_MEMBERS:
+            if self._kept.size >= FEWEST_CHECKED:
                 yield from check()
 
     def _pooled(self) -> np.ndarray:
@@ -123,7 +123,7 @@ class _Variable:
             f"{self._subject} at {_listed([', '.join(t) for t in zip(*texts, strict=True)], '; ')}"
         )
 
-    def _strays(self) -> Iterator[Row]:
+    def _strays(self) -> Iterator[_Found]:
         absent: dict[int, list[int]] = defaultdict(list)
         far: dict[int, dict[int, float]] = defaultdict(dict)
         for index, plane in enumerate(self._planes):
@@ -153,7 +153,7 @@ class _Variable:
     def _plane_alpha(self) -> float:
         return self._alpha / len(self._planes)
 
-    def _packing(self, steps: list[float], tests: Sequence[str]) -> Iterator[Row]:
+    def _packing(self, steps: list[float], tests: Sequence[str]) -> Iterator[_Found]:
         planes = (plane[:, self._kept] for plane in self._planes)
         relative = list(map(packing.relative_step, planes, steps))
         misled = [packing.misled_tests(step, len(self._labels), tests) for step in relative]
@@ -165,12 +165,12 @@ class _Variable:
         message = (
             f"The values are too coarse in {self._where(i for i, m in enumerate(misled) if m)}: "
             f"steps of {steps[worst]:.3g} are {relative[worst]:.2g} times the spread. Of "
-            f"Gaussian points stored so, {rates} at the {packing.LEVEL:.0%} level. To avoid that, "
+            f"Gaussian points stored so, {rates} at the {packing.ALPHA:.0%} level. To avoid that, "
             f"{safe}use data stored with more bits."
         )
         yield "coarse", [], message
 
-    def _pairs(self, steps: list[float]) -> Iterator[Row]:
+    def _pairs(self, steps: list[float]) -> Iterator[_Found]:
         found, kept = self._placed_pairs(steps), self._kept
         self._kept = np.delete(kept, [pair.second for pair, _ in found])
         labels = [self._labels[member] for member in kept]
@@ -199,7 +199,7 @@ class _Variable:
                 placed[pair[:3]] = (pair, list(range(len(self._planes))))
         return list(placed.values())
 
-    def _control(self) -> Iterator[Row]:
+    def _control(self) -> Iterator[_Found]:
         spread = np.sqrt(mean_over_points(np.square(standardised(self._pooled())[0])))
         if np.isfinite(spread).all() and (found := strays.control_member(spread, self._alpha)):
             label = self._labels[self._kept[found[0]]]
@@ -211,7 +211,7 @@ class _Variable:
             )
             yield "control", [label], message
 
-    def _groups(self) -> Iterator[Row]:
+    def _groups(self) -> Iterator[_Found]:
         groups = member_groups(self._pooled(), self._alpha)
         if len(groups) == 1:
             return

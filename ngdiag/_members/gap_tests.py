@@ -11,13 +11,13 @@ _MOST_SPACINGS = 20
 _FEWEST_SPACINGS = 3
 
 
-def _chance(gap: float, scale: float, spacings: int) -> float:
+def _gap_p_value(gap: float, scale: float, spacings: int) -> float:
     if spacings < _FEWEST_SPACINGS or not scale > 0:
         return 1.0
     return float((1 + gap / scale / spacings) ** -spacings)
 
 
-def tail_gap_chance(falling: np.ndarray, count: int) -> float:
+def tail_gap_p_value(falling: np.ndarray, count: int) -> float:
     """The chance that the first `count` stand so far above the rest, given an exponential tail.
 
     Of logarithms, that is a power law: as heavy as the tail of rain.
@@ -25,7 +25,7 @@ def tail_gap_chance(falling: np.ndarray, count: int) -> float:
     rest = falling[count:]
     steps = -np.diff(rest[: min(_MOST_SPACINGS, 2 * rest.size // 3) + 1])
     scale = float(np.arange(2, steps.size + 2) @ steps) / max(steps.size, 1)
-    return _chance(falling[count - 1] - rest[0], scale, steps.size)
+    return _gap_p_value(falling[count - 1] - rest[0], scale, steps.size)
 
 
 def widest_inner_gap(rising: np.ndarray, fewest: int) -> tuple[int, float]:
@@ -37,12 +37,12 @@ def widest_inner_gap(rising: np.ndarray, fewest: int) -> tuple[int, float]:
         # The far half of a side may hold a tail, or the gap to a third group.
         near = [side[: min(_MOST_SPACINGS // 2, max(2, side.size // 2))] for side in sides]
         scale, spacings = max(side.mean() for side in near), sum(side.size for side in near)
-        chance = len(places) * _chance(steps[below - 1], scale, spacings)
-        best = min(best, (below, chance), key=lambda found: found[1])
+        p_value = len(places) * _gap_p_value(steps[below - 1], scale, spacings)
+        best = min(best, (below, p_value), key=lambda found: found[1])
     return best
 
 
-def rank_sum_chance(first: np.ndarray, rest: np.ndarray) -> float:
+def rank_sum_p_value(first: np.ndarray, rest: np.ndarray) -> float:
     """Chernoff's bound on the two-sided p-value, from the generating function of Mann-Whitney's U.
 
     The normal approximation is too cautious so far in the tail, and scipy.stats slow to import.

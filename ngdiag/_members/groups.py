@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ngdiag._members.anomalies import standardised
-from ngdiag._members.gap_tests import rank_sum_chance, widest_inner_gap
+from ngdiag._members.gap_tests import rank_sum_p_value, widest_inner_gap
 
 _SMALLEST_GROUP = 3
 _INNER_ALPHA = 0.01  # once there are groups, a false split costs less than a missed one
@@ -21,8 +21,8 @@ def member_groups(values: np.ndarray, alpha: float) -> list[np.ndarray]:
         return [members]
     scores = list(_scores(anomalies))
     for search in (_split_at_gap, _split_in_order):
-        chance, is_first = min(map(search, scores), key=lambda split: split[0])
-        if chance < alpha / (2 * len(scores)):
+        p_value, is_first = min(map(search, scores), key=lambda split: split[0])
+        if p_value < alpha / (2 * len(scores)):
             parts = members[is_first], members[~is_first]
             inner = [p[own] for p in parts for own in member_groups(values[:, p], _INNER_ALPHA)]
             return sorted(inner, key=lambda group: group[0])
@@ -31,9 +31,9 @@ def member_groups(values: np.ndarray, alpha: float) -> list[np.ndarray]:
 
 def _split_at_gap(scores: np.ndarray) -> tuple[float, np.ndarray]:
     rising = np.sort(scores)
-    below, chance = widest_inner_gap(rising, _SMALLEST_GROUP)
+    below, p_value = widest_inner_gap(rising, _SMALLEST_GROUP)
     is_wide = rising[below] - rising[below - 1] > _LEAST_DIFFERENCE
-    return chance if is_wide else 1.0, scores < rising[below]
+    return p_value if is_wide else 1.0, scores < rising[below]
 
 
 def _split_in_order(scores: np.ndarray) -> tuple[float, np.ndarray]:
@@ -45,8 +45,8 @@ def _split_in_order(scores: np.ndarray) -> tuple[float, np.ndarray]:
     sums, pairs = np.cumsum(scores - scores.mean())[sizes - 1], sizes * (scores.size - sizes)
     size = sizes[np.argmax(sums**2 / pairs)]
     first, rest, is_first = scores[:size], scores[size:], np.arange(scores.size) < size
-    chance = sizes.size * rank_sum_chance(first, rest)
-    return chance if abs(first.mean() - rest.mean()) > _LEAST_DIFFERENCE else 1.0, is_first
+    p_value = sizes.size * rank_sum_p_value(first, rest)
+    return p_value if abs(first.mean() - rest.mean()) > _LEAST_DIFFERENCE else 1.0, is_first
 
 
 def _scores(anomalies: np.ndarray) -> Iterator[np.ndarray]:

@@ -9,8 +9,8 @@ from ngdiag._kernels.moments.sample import Sample
 from ngdiag._members.anomalies import standardised
 from ngdiag._statistics.registry import STATISTICS
 
-LEVEL = 0.05
-_MOST_REJECTED = 2 * LEVEL
+ALPHA = 0.05
+_MOST_REJECTED = 2 * ALPHA
 _SIMULATIONS = 1000
 _FEWEST_VALUES = 8  # that repeat, or lie whole steps apart, to show a packing
 _MOST_STEPS = 10  # over more, the rounding of one step adds up
@@ -68,4 +68,4 @@ def _rejected_share(test: str, members: int, step: float) -> float:
     origins = generator.random((_SIMULATIONS, 1))
     packed = np.round(origins + generator.standard_normal((_SIMULATIONS, members)) / step)
     p_values = STATISTICS[test].bind().compute(Sample.of(packed))
-    return float((p_values <= LEVEL).sum() / max(1, np.isfinite(p_values).sum()))
+    return float((p_values <= ALPHA).sum() / max(1, np.isfinite(p_values).sum()))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ngdiag._members.anomalies import standardised
-from ngdiag._members.gap_tests import rank_sum_chance, tail_gap_chance
+from ngdiag._members.gap_tests import rank_sum_p_value, tail_gap_p_value
 
 _FEWEST_POINTS = 8
 _CLOSER_FACTOR = 1.5  # by which a pair's squared distance undercuts that of every sound pair
@@ -48,9 +48,9 @@ def dependent_pairs(values: np.ndarray, step: float, alpha: float) -> list[Pair]
             for kind, d in distances.items()
         }
         kind = min(tests, key=lambda kind: tests[kind][0])
-        chance, pairs = tests[kind]
+        p_value, pairs = tests[kind]
         is_exact = (distances[kind][*kept[pairs].T] <= floor).all()
-        if chance > alpha / 8 or (at_bound.mean() > _BOUNDED_SHARE and not is_exact):
+        if p_value > alpha / 8 or (at_bound.mean() > _BOUNDED_SHARE and not is_exact):
             break
         for i, j in kept[pairs].tolist():
             scale = np.sqrt(squares[i, j] * squares[j, i])
@@ -87,7 +87,7 @@ def _in_order(distances: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         is_close = np.isfinite(own + beside).all() and _IN_ORDER_FACTOR * np.median(
             own
         ) < np.median(beside)
-        yield rank_sum_chance(own, beside) if is_close else 1.0, np.column_stack([first, second])
+        yield rank_sum_p_value(own, beside) if is_close else 1.0, np.column_stack([first, second])
 
 
 def _closest(distances: np.ndarray, floor: float) -> tuple[float, np.ndarray]:
@@ -99,7 +99,7 @@ def _closest(distances: np.ndarray, floor: float) -> tuple[float, np.ndarray]:
     for count in np.flatnonzero(rising[1:] > _CLOSER_FACTOR * rising[:-1]) + 1:
         partners = np.bincount(pairs[:count].ravel()).max()
         if partners < _MOST_COPIES or rising[count - 1] <= floor:
-            chance = tail_gap_chance(-np.log(rising) / 2, int(count))
-            best = min(best, (chance, pairs[:count]), key=lambda found: found[0])
+            p_value = tail_gap_p_value(-np.log(rising) / 2, int(count))
+            best = min(best, (p_value, pairs[:count]), key=lambda found: found[0])
     by_second = best[1][np.lexsort(best[1].T)]
     return best[0], by_second[np.unique(by_second[:, 1], return_index=True)[1]]

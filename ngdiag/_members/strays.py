@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ngdiag._members.anomalies import mean_over_points, robust_anomalies
-from ngdiag._members.gap_tests import tail_gap_chance
+from ngdiag._members.gap_tests import tail_gap_p_value
 
 _STRAY_FACTOR = 2.0  # by which a stray's distance exceeds that of every sound member
 # So far beyond others that have no long tail, a member needs no second point to give it away.
@@ -33,18 +33,18 @@ def stray_members(values: np.ndarray, alpha: float) -> dict[int, float]:
     for count in range(order.size // 4, 0, -1):
         if falling[count - 1] < _STRAY_FACTOR * falling[count]:
             continue
-        chance = min(
-            tail_gap_chance(np.log(falling), count),
-            _outside_chance(anomalies[:, order[:count]], anomalies[:, order[count:]]),
+        p_value = min(
+            tail_gap_p_value(np.log(falling), count),
+            _outside_p_value(anomalies[:, order[:count]], anomalies[:, order[count:]]),
         )
         is_compact = falling[count] < _COMPACT_FACTOR * np.median(falling)
         is_gross = is_compact and falling[count - 1] > _GROSS_FACTOR * falling[count]
-        if is_gross or chance < alpha / 2:
+        if is_gross or p_value < alpha / 2:
             return {int(member): distance[member] / np.median(falling) for member in order[:count]}
     return {}
 
 
-def _outside_chance(suspects: np.ndarray, others: np.ndarray) -> float:
+def _outside_p_value(suspects: np.ndarray, others: np.ndarray) -> float:
     """The chance that sound members lie outside the others' range at so many points."""
     low, high = (f.reduce(others, axis=1, keepdims=True) for f in (np.fmin, np.fmax))
     share = ((suspects < low) | (suspects > high)).mean(axis=0).min()

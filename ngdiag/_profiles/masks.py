@@ -127,9 +127,9 @@ def _count_members(water: xr.Variable, factors: list[xr.Variable], limit: float)
 def _count_stored(water: Any, stored: Stored, factors: list[np.ndarray], limit: float) -> Any:
     """Each task reads a few members' levels itself, so that nothing is read ahead of the sums."""
     members, levels, *points = water.chunks
-    if stored.grain:  # or else the chunks may be compressed whole
+    if stored.read_unit:  # or else the chunks may be compressed whole
         size = water.shape[1] * math.prod(water.chunksize[2:]) * water.dtype.itemsize
-        wanted = max(1, int(_GROUP_BYTES / 2 // (size * stored.grain[0]))) * stored.grain[0]
+        wanted = max(1, int(_GROUP_BYTES / 2 // (size * stored.read_unit[0]))) * stored.read_unit[0]
         members = split(members, wanted)
     blocks = stored.blocks([*map(spans_of, (members, levels, *points))], deferred=True)
     return _total_counts(partial(_count_in_turn, factors=factors, limit=limit), blocks)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, warn
 from ngdiag._dask.planes import Dims, map_slabs, numeric_fields, reduced_dims
-from ngdiag._kernels.grid.summaries import SUMMARIES, discovery_threshold, summarise
+from ngdiag._kernels.grid.summaries import SUMMARIES, discovery_threshold, summaries_of
 from ngdiag._profiles.strata import WHOLE_DOMAIN, Strata, named_masks, onto_field
 from ngdiag._profiles.weights import Weights, check_weights, lookup, weights_for
 from ngdiag._statistics.p_values import check_alpha, check_range, p_value_fields
@@ -138,7 +138,8 @@ def _profile_slab(
         limits = [alpha, discovery_threshold(values, alpha)]
     return np.array(
         [
-            summarise(chosen, weights) + [_share_below(limit, chosen, weights) for limit in limits]
+            summaries_of(chosen, weights)
+            + [_share_below(limit, chosen, weights) for limit in limits]
             for chosen, weights in _by_stratum(values, masks, weighted)
         ]
     )

@@ -11,7 +11,7 @@ from ngdiag._significance.field_test import MEANINGS, judge_fields, score_draws,
 from ngdiag._significance.resampling import DRAW
 
 FIELD_TEST = "field_test"
-LEVEL = 0.05  # of the adjusted p-value, at which a result counts as evidence
+ALPHA = 0.05  # of the adjusted p-value, at which a result counts as evidence
 
 _OF_A_RUN = {
     "null_limit": "mean K² above which the adjusted p-value is 0.05 or less",
@@ -23,7 +23,7 @@ def judge_run(draws: Mapping[str, xr.DataArray]) -> xr.Dataset:
     """Each plane's test, and one of each variable as a whole, which finds weak, wide departures."""
     every: dict[Any, xr.DataArray] = {**draws, **{(n,): _pooled(d) for n, d in draws.items()}}
     scored = score_draws(every)
-    outcomes, limits = judge_fields(scored), simultaneous_limits(scored, LEVEL)
+    outcomes, limits = judge_fields(scored), simultaneous_limits(scored, ALPHA)
     stored = {}
     for name, own in draws.items():
         more = limits[name], outcomes[name,]["p_value_adjusted"].variable
@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
 
     @property
     def significant(self) -> xr.Variable:
-        return self.planes["p_value_adjusted"].variable <= LEVEL
+        return self.planes["p_value_adjusted"].variable <= ALPHA
 
     @property
     def tests(self) -> int:

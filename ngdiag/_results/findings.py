@@ -57,7 +57,7 @@ class Finding(NamedTuple):
         return ", ".join(filter(None, (self.level, self.lead_time, stratum)))
 
 
-class Table(NamedTuple):
+class LevelTable(NamedTuple):
     """One variable's mean, with a row for each level and a column for each lead time."""
 
     variable: str
@@ -139,8 +139,8 @@ class Findings:
             for name, summaries in self.profiles.items()
         }
         ranking = sorted(filter(None, found.values()), key=lambda finding: -finding.peak)
-        self.evident = [finding for finding in ranking if finding.p_value <= evidence.LEVEL]
-        self.ranking = self.evident + [f for f in ranking if not f.p_value <= evidence.LEVEL]
+        self.evident = [finding for finding in ranking if finding.p_value <= evidence.ALPHA]
+        self.ranking = self.evident + [f for f in ranking if not f.p_value <= evidence.ALPHA]
         self.undefined = [name for name, finding in found.items() if finding is None]
         self.tables = [_table(name, summaries) for name, summaries in self.profiles.items()]
 
@@ -188,7 +188,7 @@ def _finding(
         test = planes.isel(position, missing_dims="ignore") if is_located else None
         is_sample = count.variable > planes["points"].variable
         is_higher = eligible.variable > planes["null_limit"].variable
-        may_be_missed = p_value > evidence.LEVEL and bool((is_sample & is_higher).any())
+        may_be_missed = p_value > evidence.ALPHA and bool((is_sample & is_higher).any())
     return Finding(
         variable,
         float(pooled_mean(whole_domain(summaries))),
@@ -206,8 +206,10 @@ def _finding(
     )
 
 
-def _table(variable: str, summaries: xr.DataArray) -> Table:
+def _table(variable: str, summaries: xr.DataArray) -> LevelTable:
     dims = (find_level_dim(summaries), find_lead_dim(summaries))
     mean = pooled_mean(whole_domain(summaries), dims).transpose(*filter(None, dims))
     levels, lead_times = (value_texts(labelling(mean, dim)) if dim else ["all"] for dim in dims)
-    return Table(variable, levels, lead_times, mean.values.reshape(len(levels), len(lead_times)))
+    return LevelTable(
+        variable, levels, lead_times, mean.values.reshape(len(levels), len(lead_times))
+    )

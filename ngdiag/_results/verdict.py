@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from ngdiag._members.checks import FEWEST_MEMBERS
-from ngdiag._results.evidence import LEVEL
+from ngdiag._members.checks import FEWEST_CHECKED
+from ngdiag._results.evidence import ALPHA
 from ngdiag._results.examples import EXAMPLES
 from ngdiag._results.findings import Finding, Findings, ensemble_name, fields_of, number
 
@@ -99,8 +99,8 @@ class Verdict:
     def _members(self) -> Iterator[str]:
         if self.faults is None:
             yield "Not checked."
-        elif self.result.attrs["member_count"] < FEWEST_MEMBERS:
-            yield f"Not checked, which takes {FEWEST_MEMBERS} members."
+        elif self.result.attrs["member_count"] < FEWEST_CHECKED:
+            yield f"Not checked, which takes {FEWEST_CHECKED} members."
         elif not self.faults:
             yield "No fault found."
         yield from _said_once(self.faults or ())
@@ -189,7 +189,7 @@ def difference_in_words(result: xr.DataTree, name: str) -> str | None:
     changes, planes = [], 0
     for variable, p_values in fields_of(test, "difference_p_value_adjusted").items():
         difference = fields_of(test, "mean_k2_difference")[variable].values
-        real, count = difference[p_values.values <= LEVEL], int(p_values.count())
+        real, count = difference[p_values.values <= ALPHA], int(p_values.count())
         sides = {"lower": (real < 0).sum(), "higher": (real > 0).sum()}
         if said := " and ".join(f"{side} in {n}" for side, n in sides.items() if n):
             changes.append(f"for {variable}, {said} of {count} planes")

@@ -15,7 +15,7 @@ from ngdiag._io.files.paths import is_url
 from ngdiag._io.store.result import UNFINISHED_SUFFIX
 from ngdiag._run.statistic_tables import StatisticTables, check_tables
 from ngdiag._significance.resampling import MOST_POINTS, MOST_REPLICATES, MOST_SEED, REPLICATES
-from ngdiag._statistics.definition import Row
+from ngdiag._statistics.definition import Statistic
 from ngdiag._statistics.registry import look_up
 
 DEFAULT_STATISTICS = ["k2", "p_value", "skewness", "excess_kurtosis", "status"]
@@ -219,11 +219,11 @@ class RunConfig(StatisticTables, Source):
 
     @model_validator(mode="after")
     def _tables_fit_together(self) -> Self:
-        check_tables(self, self.rows)
+        check_tables(self, self.requested)
         if self.groups or any(other.groups for other in self.compare.values()):
-            for row in (row for row in self.rows if row.fields):
+            for each in (each for each in self.requested if each.fields):
                 raise ValueError(
-                    f"`groups` takes the units out of the members, which {row.name!r} needs. "
+                    f"`groups` takes the units out of the members, which {each.name!r} needs. "
                     "Give that statistic a run of its own, selecting one group."
                 )
         if self.significance and "p_value" not in self.statistics:
@@ -242,7 +242,7 @@ class RunConfig(StatisticTables, Source):
         return self.control if source is self or source.variables is None else None
 
     @property
-    def rows(self) -> list[Row]:
+    def requested(self) -> list[Statistic]:
         return look_up(self.statistics)
 
     @property

@@ -14,9 +14,9 @@ def describe_plan(config: RunConfig, *, overwrite: bool = False) -> dict[str, An
     action = next_action(plan, overwrite)
     finished = {"start": set(), "resume": plan.work.finished_pieces(), "keep": plan.pieces}[action]
     tasks = [
-        len(scheduling.graph_of(wave)[0])
+        len(scheduling.graph_of(together)[0])
         for stage in plan.stages
-        for wave in scheduling.waves(stage, finished)
+        for together in scheduling.in_graphs(stage, finished)
     ]
     ensemble = plan.ensembles[ROOT]
     data = ensemble.on_levels(ensemble.columns[ensemble.variables])

@@ -22,7 +22,7 @@ from ngdiag._io.store.work import WorkFolder
 from ngdiag._run import masks, pointwise, samples, scheduling, summaries
 from ngdiag._run.config import UNBALANCED, Comparison, RunConfig
 from ngdiag._run.provenance import digest, stamp_inputs
-from ngdiag._run.scheduling import SCRATCH, Job, Write
+from ngdiag._run.scheduling import SCRATCH, LazyFields, Write
 from ngdiag._run.sources import Ensemble, find_files, open_source
 from ngdiag._significance.difference_test import FEWEST_MEMBERS
 from ngdiag._version import __version__
@@ -91,16 +91,16 @@ class Plan:
         """Its replicates, seed and points of each plane, if the run has one."""
         return self._sizes.settings._asdict() if self._has_field_test else None
 
-    def _add_stage(self, jobs: list[Job]) -> None:
+    def _add_stage(self, planned: list[LazyFields]) -> None:
         stage, parts = [], {group: [fields] for group, fields in self.groups.items()}
-        for job in jobs:
-            writes, stored = scheduling.schedule(job, self.work)
+        for lazy in planned:
+            writes, stored = scheduling.schedule(lazy, self.work)
             stage += writes
             aside = [name for name, field in stored.items() if SCRATCH in field.attrs]
-            self._scratch |= {f"{job.group}/{name}": stored.variables[name].data for name in aside}
+            self._scratch |= {f"{lazy.group}/{name}": stored.variables[name].data for name in aside}
             if len(aside) < len(stored):
                 fields = stored.drop_vars(aside).drop_attrs(deep=False)
-                parts.setdefault(job.group, []).append(fields)
+                parts.setdefault(lazy.group, []).append(fields)
         self.groups = {group: scheduling.merged(fields) for group, fields in parts.items()}
         self.stages.append(stage)
 
@@ -113,7 +113,7 @@ class Plan:
                 continue
             target = f"{group}/balance".removeprefix("/")
             with _naming(group):
-                self._add_stage([Job(target, pointwise.balance_of(ensemble, control))])
+                self._add_stage([LazyFields(target, pointwise.balance_of(ensemble, control))])
             balances[group] = stored = self.groups[target]
             # A group must agree with its parents' coordinates, which hold only the chosen levels.
             whole = {dim: f"all_{dim}" for dim in ensemble.levels if dim in stored.dims}
@@ -121,7 +121,7 @@ class Plan:
         return balances
 
     def _add_pointwise(self, balances: dict[str, xr.Dataset]) -> None:
-        config, jobs = self.config, []
+        config, planned = self.config, []
         root_variables: set = set()
         for group, ensemble in self.ensembles.items():
             with _naming(group):
@@ -143,11 +143,11 @@ class Plan:
                         for name, mask in config.masks.items()
                         if mask.kind != "labels"
                     ]
-                jobs += [
-                    job._replace(fields=self._on_root_grid(group, job.fields))
-                    for job in pointwise.jobs_of(group, results, ensemble)
+                planned += [
+                    lazy._replace(fields=self._on_root_grid(group, lazy.fields))
+                    for lazy in pointwise.linked_fields(group, results, ensemble)
                 ]
-        self._add_stage(jobs)
+        self._add_stage(planned)
         for group, sampled in self.samples.items():
             for name, each in sampled.items():
                 members = each.members.copy(data=self._scratch[f"{group}/{each.path}"])
@@ -180,7 +180,9 @@ class Plan:
                 if other.get(name) and min(each.size, other[name].size) >= FEWEST_MEMBERS
             }
         every = [(group, name, each) for group in draws for name, each in draws[group].items()]
-        self._add_stage([samples.draws_job(g, f"{name} draws", each) for g, name, each in every])
+        self._add_stage(
+            [samples.draws_to_set_aside(g, f"{name} draws", each) for g, name, each in every]
+        )
         for group, name, each in every:
             stored = each.copy(data=self._scratch[f"{group}/{name} draws"])
             self.draws.setdefault(group, {})[name] = stored
@@ -202,20 +204,20 @@ class Plan:
             raise NgdiagError(f"{error} Or pair times by position with `relabel`.") from None
 
     def _add_summaries(self) -> None:
-        config, root, jobs = self.config, self.groups[ROOT], []
+        config, root, planned = self.config, self.groups[ROOT], []
         strata, weights = self._strata, self._weights()
         for group in self.ensembles:
             fields = self.groups[group]
             if config.significance:
-                jobs += summaries.significance_jobs(group, fields, config.significance)
+                planned += summaries.significance(group, fields, config.significance)
             if config.profiles:
-                jobs += summaries.profile_jobs(group, fields, strata, weights, config)
+                planned += summaries.profiles(group, fields, strata, weights, config)
         for name in config.compare:
             other = self.groups[f"ensembles/{name}"]
-            jobs += summaries.difference_jobs(name, other, root, config.name)
+            planned += summaries.differences(name, other, root, config.name)
         total, unbalanced = summaries.total_and_unbalanced(root)
-        jobs += summaries.difference_jobs(UNBALANCED, unbalanced, total, "total")
-        self._add_stage(jobs)
+        planned += summaries.differences(UNBALANCED, unbalanced, total, "total")
+        self._add_stage(planned)
 
     @cached_property
     def _strata(self) -> dict[str, xr.DataArray]:

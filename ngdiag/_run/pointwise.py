@@ -1,4 +1,4 @@
-"""The jobs that read the members: statistics, control variables and masks."""
+"""The fields that read the members: statistics, control variables and masks."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -11,11 +11,11 @@ from ngdiag._control.balance_state import read_state
 from ngdiag._conventions.dimensions import LEVEL, candidates
 from ngdiag._conventions.model_variables import find
 from ngdiag._run.config import Control, RunConfig
-from ngdiag._run.scheduling import Job, merged
+from ngdiag._run.scheduling import LazyFields, merged
 from ngdiag._run.sources import Ensemble
-from ngdiag._run.statistic_tables import fields_of, options_of
-from ngdiag._statistics.apply import Statistic, apply_statistics
-from ngdiag._statistics.registry import bind_rows
+from ngdiag._run.statistic_tables import field_arguments, options_of
+from ngdiag._statistics.apply import BoundStatistic, apply_statistics
+from ngdiag._statistics.registry import bind_all
 
 _WINDS = ("u", "v")
 _MODEL_VARIABLES = (*_WINDS, "temperature", "surface_pressure", "humidity")
@@ -93,7 +93,7 @@ def diagnosed(
 def check_named_variables(parts: list[Derived], config: RunConfig) -> None:
     """Refuse a setting for a variable that is not diagnosed."""
     known = [name for part in parts for name in part.data.data_vars]
-    for key, _, values in fields_of(config, config.rows):
+    for key, _, values in field_arguments(config, config.requested):
         for name in values:
             if name not in known:
                 raise NgdiagError(f"{key}: {unknown_name('variable', name, known)}")
@@ -101,11 +101,11 @@ def check_named_variables(parts: list[Derived], config: RunConfig) -> None:
 
 def _statistics_for(
     array: xr.DataArray, ensemble: Ensemble, config: RunConfig
-) -> tuple[list[Statistic], frozenset[str]]:
+) -> tuple[list[BoundStatistic], frozenset[str]]:
     """The statistics of one variable, and the variables that their fields read."""
     fields: dict[str, Any] = {}
     reads = set()
-    for key, name, values in fields_of(config, config.rows):
+    for key, name, values in field_arguments(config, config.requested):
         value = values.get(str(array.name))
         if isinstance(value, str):
             reads.add(value)
@@ -113,14 +113,14 @@ def _statistics_for(
         fields[name] = {} if value is None else {array.name: value}
     statistics = [
         statistic
-        for row in config.rows
-        for statistic in bind_rows([row], array, options_of(config, row) | fields)
+        for each in config.requested
+        for statistic in bind_all([each], array, options_of(config, each) | fields)
     ]
     return statistics, frozenset(reads)
 
 
-def jobs_of(group: str, results: list[Derived], ensemble: Ensemble) -> list[Job]:
-    """One job for each set of results that read the same input variables."""
+def linked_fields(group: str, results: list[Derived], ensemble: Ensemble) -> list[LazyFields]:
+    """The results, in sets that read the same input variables."""
     linked: list[list[Derived]] = []
     for result in results:
         touching = [any(result.reads & other.reads for other in others) for others in linked]
@@ -129,12 +129,12 @@ def jobs_of(group: str, results: list[Derived], ensemble: Ensemble) -> list[Job]
         ]
         linked = [others for others, touches in zip(linked, touching, strict=True) if not touches]
         linked.append([*joined, result])
-    return [_job(group, members, ensemble) for members in linked]
+    return [_lazy_fields(group, members, ensemble) for members in linked]
 
 
-def _job(group: str, results: list[Derived], ensemble: Ensemble) -> Job:
+def _lazy_fields(group: str, results: list[Derived], ensemble: Ensemble) -> LazyFields:
     reads = sorted(frozenset().union(*(result.reads for result in results)))
     sources = [ensemble.on_levels(ensemble.columns[name]) for name in reads]
     coupled = any(result.couples_levels for result in results)
     whole = candidates(ensemble.columns, LEVEL) if coupled else []
-    return Job(group, merged([result.data for result in results]), sources, whole)
+    return LazyFields(group, merged([result.data for result in results]), sources, whole)

@@ -98,8 +98,8 @@ def _write(plan: Plan, action: Action, progress: Progress | None) -> None:
         finished = work.finished_pieces()
         with _reporting(plan, progress):
             for stage in plan.stages:
-                for wave in scheduling.waves(stage, finished):
-                    compute(*scheduling.graph_of(wave))
+                for together in scheduling.in_graphs(stage, finished):
+                    compute(*scheduling.graph_of(together))
     _check_complete(plan)
     with _explaining_write_errors(work):
         work.restore_layout(plan.groups)

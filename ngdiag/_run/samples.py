@@ -9,7 +9,7 @@ import xarray as xr
 from ngdiag._conventions.dimensions import find_lead_dim, find_level_dim, horizontal_dims
 from ngdiag._run.config import FieldTest, RunConfig
 from ngdiag._run.pointwise import Derived
-from ngdiag._run.scheduling import SCRATCH, Job
+from ngdiag._run.scheduling import SCRATCH, LazyFields
 from ngdiag._significance.difference_test import by_position, swapped_differences
 from ngdiag._significance.field_test import rotated_means, sampled_masks
 from ngdiag._significance.resampling import DRAW, Resampling
@@ -122,10 +122,10 @@ def swaps_of(reference: Sampled, other: Sampled, sizes: Sizes) -> xr.DataArray:
     return swapped_differences(pair[0], pair[1], {}, settings).isel(stratum=0, drop=True)
 
 
-def draws_job(group: str, name: str, draws: xr.DataArray) -> Job:
+def draws_to_set_aside(group: str, name: str, draws: xr.DataArray) -> LazyFields:
     """Set draws aside, in a file for each lead time."""
     whole = draws.chunk({dim: -1 for dim in draws.dims if dim != find_lead_dim(draws)})
-    return Job(group, _scratch(name, whole, (DRAW,)))
+    return LazyFields(group, _scratch(name, whole, (DRAW,)))
 
 
 def _scratch(name: str, array: xr.DataArray, own_dims: Sequence[Hashable]) -> xr.Dataset:

@@ -1,8 +1,7 @@
 """Turn lazy fields into write tasks, and hand them to a scheduler a few at a time.
 
-A *job* is a set of fields that draw on the same input, a *piece* one block of some of them, and
-a *wave* the pieces computed in one graph. Pieces that share an input block always share a wave,
-so the block is read once; apart from that, waves are kept small.
+A *piece* is one block of some fields that draw on the same input. Pieces that share an input block
+always share a graph, so the block is read once; apart from that, graphs are kept small.
 """
 
 import uuid
@@ -32,7 +31,7 @@ _PATHS = 5  # more than the tasks that a sample adds to each chunk
 _TASKS_PER_WAVE = 20_000  # a few seconds of a distributed scheduler's time
 
 
-class Job(NamedTuple):
+class LazyFields(NamedTuple):
     """Lazy fields for one group of the store, and the lazy inputs that they share."""
 
     group: str
@@ -47,7 +46,7 @@ class Write(NamedTuple):
     piece: str
     writer: da.Array
     block: tuple[int, ...]
-    tasks: float  # its share of its job's graph
+    tasks: float  # its share of its fields' graph
     is_scratch: bool
 
 
@@ -62,15 +61,15 @@ def merged(parts: Sequence[xr.Dataset]) -> xr.Dataset:
     return xr.merge(parts, compat="override", join="exact", combine_attrs="override")
 
 
-def schedule(job: Job, work: WorkFolder) -> tuple[list[list[Write]], xr.Dataset]:
-    """A job's writes, and its fields as later stages see them: read back, not computed again.
+def schedule(lazy: LazyFields, work: WorkFolder) -> tuple[list[list[Write]], xr.Dataset]:
+    """The writes, and the fields as later stages see them: read back, not computed again.
 
     The writes come in the smallest sets that share no input block with each other.
     """
-    horizontal = horizontal_dims(job.fields)
-    fields = {name: _storable(job.fields.variables[name], horizontal) for name in job.fields}
-    coupled = {*horizontal, *job.coupled_dims}
-    cuts = _shared_cuts([*fields.values(), *(source.variable for source in job.sources)], coupled)
+    horizontal = horizontal_dims(lazy.fields)
+    fields = {name: _storable(lazy.fields.variables[name], horizontal) for name in lazy.fields}
+    coupled = {*horizontal, *lazy.coupled_dims}
+    cuts = _shared_cuts([*fields.values(), *(source.variable for source in lazy.sources)], coupled)
     bundles = _bundles(fields)
     tasks = len(HighLevelGraph.merge(*(field.data.dask for field in fields.values())))
     share = 1 + tasks / sum(fields[names[0]].data.npartitions for names in bundles)
@@ -78,7 +77,7 @@ def schedule(job: Job, work: WorkFolder) -> tuple[list[list[Write]], xr.Dataset]
     by_position, stored = defaultdict(list), {}
     for names in bundles:
         first = fields[names[0]]
-        paths = {f"{job.group}/{name}".removeprefix("/"): fields[name].dtype for name in names}
+        paths = {f"{lazy.group}/{name}".removeprefix("/"): fields[name].dtype for name in names}
         is_scratch = SCRATCH in first.attrs
         folder = work.scratch if is_scratch else work.data
         bundle = Bundle(folder, work.done, paths, Blocks.of(first.data.chunks))
@@ -92,39 +91,39 @@ def schedule(job: Job, work: WorkFolder) -> tuple[list[list[Write]], xr.Dataset]
             by_position[position].append(
                 Write(bundle.piece(index), writer, index, share, is_scratch)
             )
-    return [by_position[key] for key in sorted(by_position)], job.fields.copy(data=stored)
+    return [by_position[key] for key in sorted(by_position)], lazy.fields.copy(data=stored)
 
 
-def waves(stage: Iterable[list[Write]], finished: set[str]) -> Iterator[list[list[Write]]]:
+def in_graphs(stage: Iterable[list[Write]], finished: set[str]) -> Iterator[list[list[Write]]]:
     """The unfinished writes of a stage, packed into graphs of bounded size."""
-    wave: list[list[Write]] = []
+    together: list[list[Write]] = []
     tasks = 0.0
     for writes in stage:
         if pending := [write for write in writes if write.piece not in finished]:
             more = sum(write.tasks for write in pending)
-            if wave and tasks + more > _TASKS_PER_WAVE:
-                yield wave
-                wave, tasks = [], 0.0
-            wave.append(pending)
+            if together and tasks + more > _TASKS_PER_WAVE:
+                yield together
+                together, tasks = [], 0.0
+            together.append(pending)
             tasks += more
-    if wave:
-        yield wave
+    if together:
+        yield together
 
 
-def graph_of(wave: list[list[Write]]) -> tuple[dict, list]:
-    """One optimised graph for a wave, and the keys to ask of it.
+def graph_of(together: list[list[Write]]) -> tuple[dict, list]:
+    """One optimised graph for these writes, and the keys to ask of it.
 
     Writes that share input end in one task. That makes dask follow their longest chain first, such
     as a cloud mask's sum down the levels. Given separate ends, it may read the levels in any order
     and hold them all.
     """
-    writers = {write.writer.name: write.writer for writes in wave for write in writes}
+    writers = {write.writer.name: write.writer for writes in together for write in writes}
     layers = HighLevelGraph.merge(*(writer.dask for writer in writers.values()))
-    keys = [[(write.writer.name, *write.block) for write in writes] for writes in wave]
+    keys = [[(write.writer.name, *write.block) for write in writes] for writes in together]
     name = f"finish-{uuid.uuid4().hex}"
     ends = {(name, number): (len, list(related)) for number, related in enumerate(keys)}
     leads: dict[Any, Any] = {}
-    for (end, (_, related)), writes in zip(ends.items(), wave, strict=True):
+    for (end, (_, related)), writes in zip(ends.items(), together, strict=True):
         if lead := _results_first(end, writes):
             leads |= lead
             related.append(next(iter(lead)))
@@ -153,12 +152,12 @@ def _reads_the_store(key: Any) -> bool:
 
 def _storable(field: xr.Variable, horizontal: Collection[Hashable]) -> xr.Variable:
     """Lazy, and with regular blocks in the horizontal, where small chunks would be too many."""
-    lazy = field if field.chunks is not None else field.chunk()
-    sizes = lazy.chunksizes
+    chunked = field if field.chunks is not None else field.chunk()
+    sizes = chunked.chunksizes
     uneven = {
         dim: max(sizes[dim]) for dim in sizes if dim in horizontal and not is_regular(sizes[dim])
     }
-    return lazy.chunk(uneven) if uneven else lazy
+    return chunked.chunk(uneven) if uneven else chunked
 
 
 def _bundles(fields: dict[Hashable, xr.Variable]) -> list[list[Hashable]]:

@@ -9,13 +9,13 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._conventions.dimensions import LEVEL, candidates, ensemble_variables, member_dim
 from ngdiag._demo import demo_ensemble
-from ngdiag._io.ensemble.options import Statement
+from ngdiag._io.ensemble.options import ReadingOptions
 from ngdiag._io.files.paths import Inputs, find_inputs, is_url
 from ngdiag._io.opening import open_inputs
 from ngdiag._io.store.result import unfinished_folder
 from ngdiag._run.config import Control, RunConfig, Source
 from ngdiag._run.selection import select
-from ngdiag._run.statistic_tables import fields_of
+from ngdiag._run.statistic_tables import field_arguments
 
 
 class Ensemble(NamedTuple):
@@ -82,10 +82,10 @@ def open_source(source: Source, files: Inputs, config: RunConfig) -> Ensemble:
     if source.demo is not None:
         data = demo_ensemble(**source.demo.model_dump(exclude_none=True))
     else:
-        needs_members = any(row.needs_members for row in config.rows)
-        statement = Statement(*(getattr(source, key) for key in Statement._fields))
+        needs_members = any(each.needs_members for each in config.requested)
+        options = ReadingOptions(*(getattr(source, key) for key in ReadingOptions._fields))
         names = _variables_to_open(config, source)
-        data, _ = open_inputs(files, names, statement, split_members=not needs_members)
+        data, _ = open_inputs(files, names, options, split_members=not needs_members)
     dim = member_dim(data, source.member_dim)
     available = ensemble_variables(data, dim)
     wanted = source.variables or config.variables or available
@@ -112,7 +112,11 @@ def _variables_to_open(config: RunConfig, source: Source) -> list[str] | None:
     if variables is None or config.control_of(source):
         return None
     masks = [mask for mask in config.masks.values() if source is config and not mask.file]
-    fields = [field for *_, values in fields_of(config, config.rows) for field in values.values()]
+    fields = [
+        field
+        for *_, values in field_arguments(config, config.requested)
+        for field in values.values()
+    ]
     may_name_coordinates = (
         any(mask.kind != "cloud" or mask.pressure for mask in masks)
         or any(isinstance(field, str) for field in fields)

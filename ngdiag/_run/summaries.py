@@ -1,4 +1,4 @@
-"""The jobs that read stored statistics back: significance, differences and profiles."""
+"""The fields made from stored statistics: significance, differences and profiles."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,14 +10,19 @@ from ngdiag._conventions.dimensions import find_lead_dim, horizontal_dims
 from ngdiag._conventions.model_variables import UNBALANCED_SUFFIX
 from ngdiag._profiles.profiles import CATEGORY
 from ngdiag._run.config import RunConfig, Significance
-from ngdiag._run.scheduling import Job, merged
+from ngdiag._run.scheduling import LazyFields, merged
 from ngdiag._significance.comparison import EXPERIMENT, compare
 from ngdiag._statistics.registry import PLAIN, STATISTICS
 
-_AXES = {output.axis[0] for row in STATISTICS.values() for output in row.outputs if output.axis}
+_AXES = {
+    output.axis[0]
+    for statistic in STATISTICS.values()
+    for output in statistic.outputs
+    if output.axis
+}
 
 
-def significance_jobs(group: str, fields: xr.Dataset, settings: Significance) -> list[Job]:
+def significance(group: str, fields: xr.Dataset, settings: Significance) -> list[LazyFields]:
     """`<variable>_significant`, from each variable's calibrated p-value."""
     p_values = _where(fields, lambda field: field.attrs.get("statistic") == "p_value")
     found = p_values.ng.significant(alpha=settings.alpha, over=settings.over)
@@ -25,7 +30,9 @@ def significance_jobs(group: str, fields: xr.Dataset, settings: Significance) ->
     return _by_variable(group, found.rename(names))
 
 
-def difference_jobs(name: str, other: xr.Dataset, fields: xr.Dataset, reference: str) -> list[Job]:
+def differences(
+    name: str, other: xr.Dataset, fields: xr.Dataset, reference: str
+) -> list[LazyFields]:
     """The statistics of `other` minus those of `fields`, under the latter's names."""
     pair = {reference: _where(fields, _can_subtract), name: _where(other, _can_subtract)}
     statistics = {field.attrs["statistic"] for field in pair[name].values()}
@@ -53,13 +60,13 @@ def total_and_unbalanced(fields: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     )
 
 
-def profile_jobs(
+def profiles(
     group: str,
     fields: xr.Dataset,
     strata: Mapping[str, xr.DataArray],
     weights: xr.DataArray | str | None,
     config: RunConfig,
-) -> list[Job]:
+) -> list[LazyFields]:
     """The profiles of a group's numeric fields, and of flags such as `kind`."""
     assert config.profiles is not None
     numeric = _where(fields, lambda field: field.dtype.kind == "f" and _AXES.isdisjoint(field.dims))
@@ -98,8 +105,8 @@ def _where(fields: xr.Dataset, test: Callable[[xr.DataArray], bool]) -> xr.Datas
     return fields[[name for name, field in fields.items() if test(field)]]
 
 
-def _by_variable(group: str, fields: xr.Dataset) -> list[Job]:
+def _by_variable(group: str, fields: xr.Dataset) -> list[LazyFields]:
     names: dict[str, list] = {}
     for name, field in fields.items():
         names.setdefault(field.attrs["source_variable"], []).append(name)
-    return [Job(group, fields[each]) for each in names.values()]
+    return [LazyFields(group, fields[each]) for each in names.values()]

@@ -106,10 +106,10 @@ def _diagnosed(
     data: Any, label: str, statistics: list[str], dim: Hashable | None
 ) -> tuple[xr.Dataset, int | None]:
     """The statistics of one ensemble under names that pair up, and its member count if known."""
-    rows = look_up(statistics, PLAIN)
+    plain = look_up(statistics, PLAIN)
     if _has_members(data, dim):
         dim = member_dim(data, dim)
-        result, count = diagnose(data, rows, dim), data.sizes[dim]
+        result, count = diagnose(data, plain, dim), data.sizes[dim]
     else:
         result = _picked(data, label, statistics)
         count = next(iter(result.values())).attrs.get("members")

@@ -17,7 +17,7 @@ from ngdiag._kernels.normality import null
 from ngdiag._statistics.p_values import check_alpha, check_range, p_value_fields
 
 
-def check_members(members: Any) -> None:
+def check_member_count(members: Any) -> None:
     if not isinstance(members, Integral) or members < MIN_FOR_TESTS:
         raise NgdiagError(
             f"The number of members must be an integer, {MIN_FOR_TESTS} or more; got {members!r}."
@@ -47,7 +47,7 @@ def critical_value(members: int, *, alpha: float = 0.05) -> float:
     1e-7, from 400,000 samples or more for each size up to 200, and 40,000 from 2,000 to 10,000. All
     of them take about a quarter of an hour of one core.
     """
-    check_members(members)
+    check_member_count(members)
     check_alpha(alpha)
     return null.critical_value("k2", int(members), alpha)
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from ngdiag._base.errors import LARGEST_SEED, NgdiagError, check_count, unknown_name
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS, Sample
-from ngdiag._significance.point_tests import check_members
+from ngdiag._significance.point_tests import check_member_count
 from ngdiag._statistics.p_values import P_VALUES, check_alpha
 from ngdiag._statistics.registry import STATISTICS
 
@@ -126,7 +126,7 @@ def _sizes(members: Any) -> np.ndarray:
 
 
 def _check_size(members: Any) -> None:
-    check_members(members)
+    check_member_count(members)
     check_count("The number of members", members, MIN_FOR_TESTS, _MOST_MEMBERS)
 
 

@@ -5,8 +5,8 @@
   avoided: that copies each chunk with the members innermost, which costs more than the statistics.
 - With members split over chunks, each group of chunks is reduced to moments and merged with the
   groups before. Only statistics that need the members themselves join the chunks.
-- Chunks too large to join or to hold are traced back to their files by `windows.py`, so that a task
-  can read a block of any shape. Chunks that are computed are computed again.
+- Chunks too large to join or to hold are traced back to their files by `stored_blocks.py`, so
+  that a task can read a block of any shape. Chunks that are computed are computed again.
 
 Graphs hold only module-level functions, so that they pickle.
 """
@@ -42,7 +42,7 @@ class Output(NamedTuple):
     is_parameter: bool = False  # says little as a picture, so the report only lists it
 
 
-class Statistic(NamedTuple):
+class BoundStatistic(NamedTuple):
     """A function of a Sample that returns one array for each of its outputs."""
 
     compute: Callable[[Sample], Any]  # module-level, or a partial of such, so that it pickles
@@ -55,7 +55,7 @@ class Statistic(NamedTuple):
 
 def apply_statistics(
     data: xr.DataArray | xr.Dataset,
-    statistics: Sequence[Statistic] | Callable[[xr.DataArray], Sequence[Statistic]],
+    statistics: Sequence[BoundStatistic] | Callable[[xr.DataArray], Sequence[BoundStatistic]],
     dim: Hashable | None = None,
 ) -> xr.Dataset:
     """Compute all `statistics` at every point from one read of the data.
@@ -85,7 +85,7 @@ def apply_statistics(
     return xr.Dataset(results, coords, attrs).assign_coords(axes)
 
 
-def _outputs(statistics: Sequence[Statistic]) -> list[Output]:
+def _outputs(statistics: Sequence[BoundStatistic]) -> list[Output]:
     return [output for statistic in statistics for output in statistic.outputs]
 
 
@@ -114,7 +114,7 @@ def ensemble_arrays(data: xr.DataArray | xr.Dataset, dim: str) -> list[xr.DataAr
     )
 
 
-def _check_member_count(members: int, dim: str, statistics: Sequence[Statistic]) -> None:
+def _check_member_count(members: int, dim: str, statistics: Sequence[BoundStatistic]) -> None:
     strictest = max(statistics, key=lambda statistic: statistic.min_members)
     if members < strictest.min_members:
         remedy = "Add members"
@@ -171,28 +171,32 @@ def _attributes(output: Output, source: xr.DataArray, dim: str) -> dict[str, Any
 
 
 def _evaluate(
-    array: xr.DataArray, dim: str, statistics: Sequence[Statistic]
+    array: xr.DataArray, dim: str, statistics: Sequence[BoundStatistic]
 ) -> tuple[xr.Variable, ...]:
     outputs = _outputs(statistics)
     named = {name: field for each in statistics for name, field in each.fields.items()}
     fields = [_point_field(field, array, dim) for field in named.values()]
-    job = batches.Job(
+    computation = batches.Computation(
         tuple(statistic.compute for statistic in statistics),
         tuple((output.dtype, (len(output.axis[1]),) if output.axis else ()) for output in outputs),
         tuple(named),
     )
     variable = chunk_if_unread(array.variable, dim).to_base_variable()
     if variable.chunks is None and all(field.chunks is None for field in fields):
-        function = partial(batches.evaluate, job=job, threads=_thread_count())
+        function = partial(batches.evaluate, computation=computation, threads=_thread_count())
     else:
         if variable.chunks is None or not variable.size:
             variable = points.join_members(variable.chunk(-1), dim)
         is_split = len(variable.chunksizes[dim]) > 1
         needs_members = any(statistic.needs_members for statistic in statistics)
         if is_split:
-            variable = (points.join_members if needs_members else points.summarise)(variable, dim)
+            variable = (points.join_members if needs_members else points.fold_members)(
+                variable, dim
+            )
         variable = variable.transpose(..., dim)
-        function = partial(points.map_chunks, job=job, summarised=is_split and not needs_members)
+        function = partial(
+            points.map_chunks, computation=computation, as_moments=is_split and not needs_members
+        )
         chunks = variable.chunksizes
         fields = [field.chunk({name: chunks[name] for name in field.dims}) for field in fields]
     results = xr.apply_ufunc(

@@ -13,7 +13,7 @@ from ngdiag._conventions.labels import flag_attrs
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._kernels.normality.best_fit import FIT_ALPHA, Family, FitStatus, choose_family
 from ngdiag._statistics.apply import Output
-from ngdiag._statistics.definition import Built, Field, FieldValue, Option, Row
+from ngdiag._statistics.definition import Built, FieldArgument, FieldValue, Option, Statistic
 
 DEFAULT_MIN_MARGIN = 2.0
 _LOG_FAMILIES = {"lognormal": "ln x", "reverse_lognormal": "ln(upper bound - x)"}
@@ -57,11 +57,11 @@ def _build(min_margin: float, upper_bound: FieldValue | None) -> Built:
     return partial(choose_family, min_margin=min_margin, bounded=bounded), outputs
 
 
-ROW = Row(
+BEST_FIT = Statistic(
     "best_fit",
     _build,
     min_members=MIN_FOR_TESTS,
     needs_members=True,
     options={"min_margin": Option(DEFAULT_MIN_MARGIN, _checked_margin)},
-    fields={"upper_bound": Field(_checked_bound)},
+    fields={"upper_bound": FieldArgument(_checked_bound)},
 )

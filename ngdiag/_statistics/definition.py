@@ -1,4 +1,4 @@
-"""What a row of the table of statistics declares."""
+"""What a statistic declares, to be listed in the registry."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -10,7 +10,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE, Sample
-from ngdiag._statistics.apply import Output, Statistic
+from ngdiag._statistics.apply import BoundStatistic, Output
 
 FieldValue = float | xr.DataArray
 Built = tuple[Callable[[Sample], Any], Sequence[Output]]
@@ -33,7 +33,7 @@ def check_alpha(alpha: Any) -> float:
 ALPHA = Option(0.05, check_alpha, table="significance")
 
 
-class Field(NamedTuple):
+class FieldArgument(NamedTuple):
     """A further input with a value at each point. Each variable may have its own."""
 
     check: Callable[[Any, xr.DataArray], FieldValue]  # takes the value and the variable
@@ -48,7 +48,7 @@ class Measure(NamedTuple):
     preference: int  # of the measures in a result, the lowest is used
 
 
-class Row(NamedTuple):
+class Statistic(NamedTuple):
     """One statistic. The accessor, the config, the runner and the report know only this of it."""
 
     name: str
@@ -57,7 +57,7 @@ class Row(NamedTuple):
     needs_members: bool = False  # moments are not enough
     advised_members: int = 0
     options: Mapping[str, Option] = {}
-    fields: Mapping[str, Field] = {}
+    fields: Mapping[str, FieldArgument] = {}
     prefix: str = ""  # for outputs whose names would clash with those of other statistics
     measure: Measure | None = None
 
@@ -71,7 +71,7 @@ class Row(NamedTuple):
         """All that it can give."""
         return self.bind(**dict.fromkeys(self.fields, 1.0)).outputs
 
-    def bind(self, **settings: Any) -> Statistic:
+    def bind(self, **settings: Any) -> BoundStatistic:
         """The statistic with these options and checked fields. It ignores other settings."""
         options = {
             name: option.check(settings.get(name, option.default))
@@ -79,7 +79,7 @@ class Row(NamedTuple):
         }
         fields = {name: settings.get(name) for name in self.fields}
         compute, outputs = self.build(**options, **fields)
-        return Statistic(
+        return BoundStatistic(
             compute,
             [output._replace(name=self.prefix + output.name) for output in outputs],
             self.min_members,
@@ -89,16 +89,16 @@ class Row(NamedTuple):
         )
 
 
-def plain_row(
+def simple(
     name: str,
     long_name: str,
     function: Callable[[Sample], np.ndarray],
     traits: Mapping[str, Any],
     **output: Any,
-) -> Row:
-    """A statistic with no settings and one output. `traits` are further arguments of `Row`."""
+) -> Statistic:
+    """A statistic with no settings and one output. `traits` are for `Statistic`."""
     built = partial(_once, function), (Output(name, long_name, **output),)
-    return Row(name, lambda: built, **traits)
+    return Statistic(name, lambda: built, **traits)
 
 
 def _once(function: Callable[[Sample], np.ndarray], sample: Sample) -> np.ndarray:

@@ -13,10 +13,10 @@ from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._conventions.labels import flag_attrs
 from ngdiag._kernels.maxent.skill import gaussian_observation_skill, members_skill
 from ngdiag._kernels.maxent.solver import MaxentStatus
-from ngdiag._kernels.moments.sample import Sample, Status
+from ngdiag._kernels.moments.sample import PointStatus, Sample
 from ngdiag._kernels.normality import ties
 from ngdiag._statistics.apply import Output
-from ngdiag._statistics.definition import Built, Field, FieldValue, Option, Row
+from ngdiag._statistics.definition import Built, FieldArgument, FieldValue, Option, Statistic
 from ngdiag._statistics.impact_noise import LEAST_ALPHA, noise_level
 from ngdiag._statistics.maxent import SUPPORT, fit_sample
 
@@ -40,7 +40,10 @@ def _check_obs_error(values: np.ndarray) -> None:
 def _from_members(sample: Sample, ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     of_sample = sample.status
     status = np.select(
-        [of_sample == flag for flag in (Status.OK, Status.CONSTANT, Status.INFINITE)],
+        [
+            of_sample == flag
+            for flag in (PointStatus.OK, PointStatus.CONSTANT, PointStatus.INFINITE)
+        ],
         [MaxentStatus.SOLVED, MaxentStatus.CONSTANT, MaxentStatus.INFINITE],
         MaxentStatus.TOO_FEW,
     )
@@ -123,7 +126,7 @@ def _checked_obs_error(obs_error: object, array: xr.DataArray) -> FieldValue:
     return float(obs_error)
 
 
-ROW = Row(
+IMPACT = Statistic(
     "impact",
     _build,
     needs_members=True,
@@ -132,5 +135,5 @@ ROW = Row(
         "support": SUPPORT._replace(table="maxent"),
         "estimate": Option(ESTIMATES[0], _checked_estimate),
     },
-    fields={"obs_error": Field(_checked_obs_error, required=True)},
+    fields={"obs_error": FieldArgument(_checked_obs_error, required=True)},
 )

@@ -8,7 +8,7 @@ from ngdiag._conventions.labels import flag_attrs
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._kernels.normality.kinds import Kind, classify
 from ngdiag._statistics.apply import Output
-from ngdiag._statistics.definition import ALPHA, Built, Row
+from ngdiag._statistics.definition import ALPHA, Built, Statistic
 
 
 def _build(alpha: float) -> Built:
@@ -17,4 +17,6 @@ def _build(alpha: float) -> Built:
     return partial(classify, alpha=alpha), [output]
 
 
-ROW = Row("kind", _build, min_members=MIN_FOR_TESTS, needs_members=True, options={"alpha": ALPHA})
+KIND = Statistic(
+    "kind", _build, min_members=MIN_FOR_TESTS, needs_members=True, options={"alpha": ALPHA}
+)

@@ -9,9 +9,9 @@ import numpy as np
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.labels import flag_attrs
 from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT, GAUSSIAN_ENTROPY, MaxentStatus, solve
-from ngdiag._kernels.moments.sample import Sample, Status
+from ngdiag._kernels.moments.sample import PointStatus, Sample
 from ngdiag._statistics.apply import Output
-from ngdiag._statistics.definition import Built, Measure, Option, Row
+from ngdiag._statistics.definition import Built, Measure, Option, Statistic
 
 ORDER = ("order", (1, 2, 3, 4))
 _LARGEST_SUPPORT = 200.0  # the solver is tested up to here
@@ -57,8 +57,8 @@ def fit_outputs(support: float) -> tuple[Output, ...]:
 def fit_sample(sample: Sample, support: float) -> tuple[np.ndarray, ...]:
     *density, entropy, status = solve(sample.skewness, sample.excess_kurtosis, support)
     sample_status = sample.status
-    status[sample_status == Status.CONSTANT] = MaxentStatus.CONSTANT
-    status[sample_status == Status.INFINITE] = MaxentStatus.INFINITE
+    status[sample_status == PointStatus.CONSTANT] = MaxentStatus.CONSTANT
+    status[sample_status == PointStatus.INFINITE] = MaxentStatus.INFINITE
     return sample.mean, sample.spread, *density, entropy, GAUSSIAN_ENTROPY - entropy, status
 
 
@@ -67,7 +67,7 @@ def _build(support: float) -> Built:
 
 
 SUPPORT = Option(DEFAULT_SUPPORT, checked_support)
-ROW = Row(
+MAXENT = Statistic(
     "maxent",
     _build,
     options={"support": SUPPORT},

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ngdiag._conventions.labels import flag_attrs
-from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE, MIN_FOR_TESTS, Sample, Status
+from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE, MIN_FOR_TESTS, PointStatus, Sample
 from ngdiag._kernels.normality.dagostino import k2, k2_test, scores_of
-from ngdiag._statistics.definition import Measure, plain_row
+from ngdiag._statistics.definition import Measure, simple
 
 _ADVISED_FOR_K2 = 20
 
@@ -49,20 +49,20 @@ _K2 = {"min_members": MIN_FOR_TESTS, "advised_members": _ADVISED_FOR_K2}
 _K2_ITSELF = _K2 | {"measure": Measure("k2", "K²", 0)}
 _NEGENTROPY = _SHAPE | {"measure": Measure("negentropy_approx", "approximate negentropy", 3)}
 
-ROWS = (
-    plain_row("count", "number of members", attrgetter("count"), _ANY, dtype=np.int32),
-    plain_row("mean", "ensemble mean", attrgetter("mean"), _ANY, units=None),
-    plain_row("std", "standard deviation (ddof 1)", _std, {"min_members": 2}, units=None),
-    plain_row("skewness", "skewness", attrgetter("skewness"), _SHAPE),
-    plain_row("excess_kurtosis", "excess kurtosis", attrgetter("excess_kurtosis"), _SHAPE),
-    plain_row("z_skewness", "skewness score f3", _z_skewness, _K2),
-    plain_row("z_kurtosis", "kurtosis score f4", _z_kurtosis, _K2),
-    plain_row("k2", "D'Agostino K²", k2, _K2_ITSELF),
-    plain_row("skewness_share", "share of skewness in K²", _skewness_share, _K2),
-    plain_row("p_value", "calibrated K² p-value", k2_test, _K2),
-    plain_row("p_value_chi2", "chi-square K² p-value", _p_value_chi2, _K2),
-    plain_row("negentropy_approx", "approximate negentropy", _negentropy_approx, _NEGENTROPY),
-    plain_row(
-        "status", "status", attrgetter("status"), _ANY, dtype=np.int8, attrs=flag_attrs(Status)
+OF_MOMENTS = (
+    simple("count", "number of members", attrgetter("count"), _ANY, dtype=np.int32),
+    simple("mean", "ensemble mean", attrgetter("mean"), _ANY, units=None),
+    simple("std", "standard deviation (ddof 1)", _std, {"min_members": 2}, units=None),
+    simple("skewness", "skewness", attrgetter("skewness"), _SHAPE),
+    simple("excess_kurtosis", "excess kurtosis", attrgetter("excess_kurtosis"), _SHAPE),
+    simple("z_skewness", "skewness score f3", _z_skewness, _K2),
+    simple("z_kurtosis", "kurtosis score f4", _z_kurtosis, _K2),
+    simple("k2", "D'Agostino K²", k2, _K2_ITSELF),
+    simple("skewness_share", "share of skewness in K²", _skewness_share, _K2),
+    simple("p_value", "calibrated K² p-value", k2_test, _K2),
+    simple("p_value_chi2", "chi-square K² p-value", _p_value_chi2, _K2),
+    simple("negentropy_approx", "approximate negentropy", _negentropy_approx, _NEGENTROPY),
+    simple(
+        "status", "status", attrgetter("status"), _ANY, dtype=np.int8, attrs=flag_attrs(PointStatus)
     ),
 )

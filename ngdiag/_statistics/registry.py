@@ -1,4 +1,4 @@
-"""The table of statistics, and the one way from its rows to a result."""
+"""The registry of statistics, and the one way from their names to a result."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -8,16 +8,25 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
 from ngdiag._conventions.dimensions import ensemble_variables, member_dim
 from ngdiag._statistics import best_fit, impact, kinds, maxent, moments, order
-from ngdiag._statistics.apply import Statistic, apply_statistics
-from ngdiag._statistics.definition import Row
+from ngdiag._statistics.apply import BoundStatistic, apply_statistics
+from ngdiag._statistics.definition import Statistic
 
-_ROWS = (*moments.ROWS, *order.ROWS, kinds.ROW, maxent.ROW, best_fit.ROW, impact.ROW)
-STATISTICS = {row.name: row for row in _ROWS}
-PLAIN = {name: row for name, row in STATISTICS.items() if row.is_plain}
+_ALL = (
+    *moments.OF_MOMENTS,
+    *order.OF_ORDER,
+    kinds.KIND,
+    maxent.MAXENT,
+    best_fit.BEST_FIT,
+    impact.IMPACT,
+)
+STATISTICS = {each.name: each for each in _ALL}
+PLAIN = {name: each for name, each in STATISTICS.items() if each.is_plain}
 
 
-def look_up(names: str | Iterable[str], among: Mapping[str, Row] = STATISTICS) -> list[Row]:
-    """The rows for these names, each once."""
+def look_up(
+    names: str | Iterable[str], among: Mapping[str, Statistic] = STATISTICS
+) -> list[Statistic]:
+    """The statistics of these names, each once."""
     wanted = [names] if isinstance(names, str) else list(dict.fromkeys(names))
     if not wanted:
         raise NgdiagError(f"Name at least one statistic of: {', '.join(among)}.")
@@ -28,10 +37,14 @@ def look_up(names: str | Iterable[str], among: Mapping[str, Row] = STATISTICS) -
 
 
 def diagnose(
-    data: xr.DataArray | xr.Dataset, rows: Sequence[Row], dim: Hashable | None, /, **settings: Any
+    data: xr.DataArray | xr.Dataset,
+    requested: Sequence[Statistic],
+    dim: Hashable | None,
+    /,
+    **settings: Any,
 ) -> xr.Dataset:
-    """Compute the rows from one read. A field is one value for all variables, or a mapping."""
-    known = [name for row in rows for name in (*row.options, *row.fields)]
+    """Compute them from one read. A field is one value for all variables, or a mapping."""
+    known = [name for each in requested for name in (*each.options, *each.fields)]
     for name in settings:
         if not known:
             raise NgdiagError(f"These statistics take no options, but {name}= is given. Omit it.")
@@ -40,10 +53,10 @@ def diagnose(
     dim = member_dim(data, dim)
     is_dataset = isinstance(data, xr.Dataset)
     arrays = [data[name] for name in ensemble_variables(data, dim)] if is_dataset else [data]  # type: ignore[arg-type]
-    for row in rows:
-        for name, field in row.fields.items():
+    for each in requested:
+        for name, field in each.fields.items():
             _check_field(name, settings.get(name), arrays, required=field.required)  # type: ignore[arg-type]
-    return apply_statistics(data, lambda array: bind_rows(rows, array, settings), dim)
+    return apply_statistics(data, lambda array: bind_all(requested, array, settings), dim)
 
 
 def diagnose_alone(
@@ -53,14 +66,14 @@ def diagnose_alone(
     return diagnose(data, [STATISTICS[name]._replace(prefix="")], dim, **settings)
 
 
-def bind_rows(
-    rows: Sequence[Row], array: xr.DataArray, settings: Mapping[str, Any]
-) -> list[Statistic]:
+def bind_all(
+    requested: Sequence[Statistic], array: xr.DataArray, settings: Mapping[str, Any]
+) -> list[BoundStatistic]:
     """The statistics of one variable: those whose required fields it has."""
-    statistics = []
-    for row in rows:
+    bound = []
+    for each in requested:
         own = dict(settings)
-        for name, field in row.fields.items():
+        for name, field in each.fields.items():
             value = settings.get(name)
             if isinstance(value, Mapping):
                 if field.required and array.name not in value:
@@ -68,8 +81,8 @@ def bind_rows(
                 value = value.get(array.name)
             own[name] = field.check(value, array) if field.required or value is not None else None
         else:
-            statistics.append(row.bind(**own))
-    return statistics
+            bound.append(each.bind(**own))
+    return bound
 
 
 def _check_field(name: str, value: Any, arrays: list[xr.DataArray], *, required: bool) -> None:

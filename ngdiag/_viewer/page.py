@@ -20,7 +20,7 @@ from ngdiag._statistics.definition import ALPHA
 from ngdiag._viewer import text
 from ngdiag._viewer.map_panel import MapPanel
 from ngdiag._viewer.point_panel import PointPanel
-from ngdiag._viewer.reading import Plane, Variable, statistics_for
+from ngdiag._viewer.reading import Plane, ViewedVariable, statistics_for
 from ngdiag._viewer.surface import Surface, horizontal_field
 
 Steps = Iterator[None]
@@ -30,7 +30,9 @@ _WRAPPING = {"flex-wrap": "wrap"}
 
 
 class Page:
-    def __init__(self, document: Document, variables: dict[str, Variable], title: str) -> None:
+    def __init__(
+        self, document: Document, variables: dict[str, ViewedVariable], title: str
+    ) -> None:
         self._document, self._variables = document, list(variables.values())
         self._statistics = statistics_for(self._variables[0].members)
         self._plane: Plane | None = None
@@ -106,7 +108,7 @@ class Page:
     def _chosen_statistic(self) -> Any:
         return self._statistics[self._statistic_menu.value]
 
-    def _dimension_menu(self, variable: Variable, dim: Hashable) -> models.Select:
+    def _dimension_menu(self, variable: ViewedVariable, dim: Hashable) -> models.Select:
         if dim not in self._menus:
             array = variable.array
             # The spread of a forecast has had the most time to grow at its end.
@@ -114,7 +116,7 @@ class Page:
             self._menus[dim] = self._menu(dim, text.menu(value_texts(labelling(array, dim))), first)
         return self._menus[dim]
 
-    def _setting_inputs(self, variable: Variable) -> list[models.NumericInput]:
+    def _setting_inputs(self, variable: ViewedVariable) -> list[models.NumericInput]:
         """A box for each number that the statistic takes. A field has one for each variable."""
         statistic, _ = self._chosen_statistic()
         options = {n: o.default for n, o in statistic.options.items()}
@@ -128,7 +130,7 @@ class Page:
                 self._inputs[key] = box
         return [self._inputs[key] for key in defaults]
 
-    def _surface(self, variable: Variable) -> Surface:
+    def _surface(self, variable: ViewedVariable) -> Surface:
         """The last one, unless this plane's points lie elsewhere."""
         position = {dim: menu.value for dim, menu in self._menus.items()}
         field = horizontal_field(variable.array, variable.member, position)

@@ -16,7 +16,7 @@ from ngdiag._kernels.normality import null
 from ngdiag._statistics.density import maxent_pdf
 from ngdiag._statistics.registry import STATISTICS
 from ngdiag._viewer import text
-from ngdiag._viewer.reading import Variable, evaluate
+from ngdiag._viewer.reading import ViewedVariable, evaluate
 from ngdiag.plot import _colours, _style
 from ngdiag.plot._shapes import bin_count
 
@@ -82,7 +82,7 @@ class PointPanel:
 
     def show(
         self,
-        variable: Variable,
+        variable: ViewedVariable,
         values: np.ndarray,
         title: str,
         mapped: xr.DataArray,
@@ -129,7 +129,7 @@ class PointPanel:
         top = max(heights.max(), gaussian.max())
         self._histogram.y_range.end = 1.08 * np.clip(np.nan_to_num(maxent).max(), top, 2 * top)
 
-    def start_profile(self, variable: Variable, alpha: float) -> bool:
+    def start_profile(self, variable: ViewedVariable, alpha: float) -> bool:
         """Clear the profile. Returns whether the variable has one."""
         self._k2.data = {"k2": [], "level": [], "size": []}
         self._profile.visible = variable.level is not None and variable.members >= MIN_FOR_TESTS
@@ -144,7 +144,7 @@ class PointPanel:
         self._remark.text = "Reading the levels…"
         return True
 
-    def show_profile(self, variable: Variable, k2: np.ndarray, current: int) -> None:
+    def show_profile(self, variable: ViewedVariable, k2: np.ndarray, current: int) -> None:
         levels = variable.array[variable.level].values
         levels = levels if levels.dtype.kind in "iuf" else np.arange(levels.size)
         order = np.argsort(levels)

@@ -13,7 +13,7 @@ from ngdiag._conventions import dimensions
 from ngdiag._dask.chunks import SLAB_BYTES, chunk_if_unread
 from ngdiag._dask.stored_blocks import Stored
 from ngdiag._statistics.apply import Output, ensemble_arrays
-from ngdiag._statistics.definition import Row
+from ngdiag._statistics.definition import Statistic
 from ngdiag._statistics.registry import STATISTICS, diagnose
 
 Position = Mapping[Hashable, int]
@@ -23,7 +23,7 @@ _LEVELS_AT_ONCE = 150  # of a column that needs no decoding
 _BATCH_SECONDS = 0.25  # for which reading a column may keep the next click waiting
 
 
-class Variable(NamedTuple):
+class ViewedVariable(NamedTuple):
     array: xr.DataArray
     member: str
     level: Hashable | None
@@ -33,7 +33,7 @@ class Variable(NamedTuple):
         return self.array.sizes[self.member]
 
 
-def variables_of(ensemble: Any, dim: Hashable | None) -> dict[str, Variable]:
+def variables_of(ensemble: Any, dim: Hashable | None) -> dict[str, ViewedVariable]:
     """The variables that have members, by name."""
     if not isinstance(ensemble, xr.Dataset | xr.DataArray):
         raise NgdiagError(
@@ -50,40 +50,48 @@ def variables_of(ensemble: Any, dim: Hashable | None) -> dict[str, Variable]:
         if not array.size:
             raise NgdiagError(f"{name} holds no values: its sizes are {dict(array.sizes)}.")
         level = dimensions.find_level_dim(array.isel({member: 0}, drop=True))
-        variables[name] = Variable(array.rename(name), member, level)
+        variables[name] = ViewedVariable(array.rename(name), member, level)
     return variables
 
 
-def statistics_for(members: int) -> dict[str, tuple[Row, Output]]:
-    """Each output of the table that makes a map, if there are members enough for it."""
+def statistics_for(members: int) -> dict[str, tuple[Statistic, Output]]:
+    """Each output of the registry that makes a map, if there are members enough for it."""
     return {
-        output.name: (row, output)
-        for row in STATISTICS.values()
-        for output in row.outputs
-        if members >= row.min_members and not (output.is_parameter or output.axis)
+        output.name: (statistic, output)
+        for statistic in STATISTICS.values()
+        for output in statistic.outputs
+        if members >= statistic.min_members and not (output.is_parameter or output.axis)
     }
 
 
-def evaluate(values: xr.Variable, member: str, rows: list[Row], **settings: Any) -> xr.Dataset:
-    """The rows that there are members enough for, each with its own of the `settings`."""
+def evaluate(
+    values: xr.Variable, member: str, wanted: list[Statistic], **settings: Any
+) -> xr.Dataset:
+    """The statistics that there are members enough for, each with its own of the `settings`."""
     # The page states what few members mean, in place of a warning at every step.
-    rows = [r._replace(advised_members=0) for r in rows if r.min_members <= values.sizes[member]]
-    own = {key: settings[key] for r in rows for key in (*r.options, *r.fields) if key in settings}
-    return diagnose(xr.DataArray(values), rows, member, **own) if rows else xr.Dataset()
+    wanted = [
+        s._replace(advised_members=0) for s in wanted if s.min_members <= values.sizes[member]
+    ]
+    own = {key: settings[key] for s in wanted for key in (*s.options, *s.fields) if key in settings}
+    return diagnose(xr.DataArray(values), wanted, member, **own) if wanted else xr.Dataset()
 
 
 class Plane:
     """The members of one variable at one level and time."""
 
-    def __init__(self, variable: Variable, position: Position) -> None:
+    def __init__(self, variable: ViewedVariable, position: Position) -> None:
         self.variable, self.position = variable, dict(position)
         self._values = variable.array.variable.isel(position)
         if self._values.nbytes <= _KEPT_BYTES:  # then compressed data is decoded only once
             lazy = chunk_if_unread(self._values, variable.member)
             self._values = xr.DataArray(lazy).persist().variable
 
-    def statistic(self, row: Row, output: Output, settings: Mapping[str, Any]) -> xr.DataArray:
-        return evaluate(self._values, self.variable.member, [row], **settings)[output.name].load()
+    def statistic(
+        self, statistic: Statistic, output: Output, settings: Mapping[str, Any]
+    ) -> xr.DataArray:
+        return evaluate(self._values, self.variable.member, [statistic], **settings)[
+            output.name
+        ].load()
 
     def members_at(self, point: Position) -> np.ndarray:
         if self._values.nbytes > _KEPT_BYTES:
@@ -100,7 +108,7 @@ class Plane:
         array, member, level = self.variable
         assert level is not None
         k2 = np.full(array.sizes[level], np.nan)
-        is_plain = self._stored is not None and self._stored.grain is not None
+        is_plain = self._stored is not None and self._stored.read_unit is not None
         if is_plain and k2.size <= _LEVELS_AT_ONCE:
             low, high, count = 0, 0, k2.size
         else:
@@ -124,7 +132,7 @@ class Plane:
         array, _, level = self.variable
         values = array.variable.isel({d: i for d, i in self.position.items() if d != level})
         stored = Stored.behind(values.data) if values.chunks else None
-        return stored if stored and max(stored.grain or [1]) == 1 else None
+        return stored if stored and max(stored.read_unit or [1]) == 1 else None
 
     def _column(self, point: Position, levels: slice) -> xr.Variable:
         """In one read if possible, since each chunk would open every file again."""

@@ -47,7 +47,7 @@ class Raster(NamedTuple):
         return None if (point := int(self.points[row, column])) < 0 else point
 
 
-class Axis(NamedTuple):
+class ScreenAxis(NamedTuple):
     label: str
     values: np.ndarray
     is_angle: bool = False
@@ -163,19 +163,19 @@ def _in_order(field: xr.DataArray, axis: int) -> xr.DataArray:
     return xr.DataArray(np.arange(field.shape[axis]), dims=[dim], name=dim)
 
 
-def _axis(coordinate: xr.DataArray, is_grid: bool) -> Axis:
+def _axis(coordinate: xr.DataArray, is_grid: bool) -> ScreenAxis:
     name = str(coordinate.name).removeprefix("projection_").removesuffix("_coordinate")
     if coordinate.dtype.kind not in "iuf":
-        return Axis(f"position along {name}", np.arange(coordinate.size, dtype=float))
+        return ScreenAxis(f"position along {name}", np.arange(coordinate.size, dtype=float))
     # A bare dimension that is called `lat` counts rows, not degrees.
     is_counter = not coordinate.attrs and np.array_equal(coordinate, np.arange(coordinate.size))
     if not is_counter and any(says(angle, coordinate) for angle in (LATITUDE, LONGITUDE, ROTATED)):
         values = _cells.without_fill(in_degrees(coordinate).values).ravel()
-        return Axis(f"{name} (°)", np.unwrap(values, period=360) if is_grid else values, True)
+        return ScreenAxis(f"{name} (°)", np.unwrap(values, period=360) if is_grid else values, True)
     values = _cells.without_fill(coordinate.values.astype(float)).ravel()
     if metres(coordinate) == 1 and np.nanmax(values) - np.nanmin(values) > 5000:
-        return Axis(f"{name} (km)", values / 1000, unit=1000)
-    return Axis(f"{name} ({units})" if (units := units_of(coordinate)) else name, values)
+        return ScreenAxis(f"{name} (km)", values / 1000, unit=1000)
+    return ScreenAxis(f"{name} ({units})" if (units := units_of(coordinate)) else name, values)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

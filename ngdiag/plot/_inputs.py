@@ -10,7 +10,7 @@ from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._kernels.normality import null
 from ngdiag._profiles.profiles import CATEGORY, profile
-from ngdiag._results.evidence import LEVEL
+from ngdiag._results.evidence import ALPHA
 from ngdiag.plot._style import quantity, statistic_of
 
 Data = xr.DataArray | xr.Dataset | xr.DataTree
@@ -58,7 +58,7 @@ def with_bands(data: Data) -> list[xr.DataArray]:
         prefix = str(mean.name).removesuffix("mean_k2")
         own = {name: data[prefix + name] for name in _BAND if prefix + name in data.data_vars}
         if len(own) == len(_BAND):
-            own["significant"] = own.pop("p_value_adjusted") <= LEVEL
+            own["significant"] = own.pop("p_value_adjusted") <= ALPHA
             mean = mean.assign_coords({name: array.variable for name, array in own.items()})
         arrays.append(mean.assign_coords(summary="mean").assign_attrs(statistic="k2"))
     return arrays

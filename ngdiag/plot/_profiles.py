@@ -34,21 +34,21 @@ _DOT: dict[str, Any] = {
 }
 
 
-class _Line(NamedTuple):
+class _Curve(NamedTuple):
     key: dict[Hashable, str]
     values: xr.DataArray
 
 
-def _lines(array: xr.DataArray, along: Hashable | None) -> Iterator[_Line]:
+def _lines(array: xr.DataArray, along: Hashable | None) -> Iterator[_Curve]:
     dims = [dim for dim in array.dims if dim != along]
     texts = {dim: value_texts(labelling(array, dim)) for dim in dims}
     for indices in np.ndindex(*(array.sizes[dim] for dim in dims)):
         position = dict(zip(dims, indices, strict=True))
         key = {dim: texts[dim][index] for dim, index in position.items()}
-        yield _Line({"variable": _style.variable_of(array), **key}, array.isel(position))
+        yield _Curve({"variable": _style.variable_of(array), **key}, array.isel(position))
 
 
-def _factors(lines: list[_Line], arrays: list[xr.DataArray]) -> list[Factor]:
+def _factors(lines: list[_Curve], arrays: list[xr.DataArray]) -> list[Factor]:
     ordered = {dim: not isinstance(a[dim].values.flat[0], str) for a in arrays for dim in a.dims}
     factors = []
     for name in dict.fromkeys(name for line in lines for name in line.key):

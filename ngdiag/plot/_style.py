@@ -51,7 +51,7 @@ _SHORT_NAMES = {
     "mean": "ensemble mean",
     "msess": "MSESS",
     "msess_noise": "MSESS from sampling noise",
-} | {output.name: output.long_name for row in order.ROWS for output in row.outputs}
+} | {output.name: output.long_name for each in order.OF_ORDER for output in each.outputs}
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -6,7 +6,7 @@ from scipy import stats
 import ngdiag
 from benchmarks.bench_member_checks import LAWS, SMOOTHING, gaussian_members, kinds_found
 from ngdiag._members.checks import check_sample
-from ngdiag._members.gap_tests import rank_sum_chance
+from ngdiag._members.gap_tests import rank_sum_p_value
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -159,7 +159,7 @@ def test_too_few_members_are_refused():
 def test_the_rank_sum_bound_lies_just_above_the_exact_p_value(shift):
     first, rest = np.split(np.random.default_rng(0).standard_normal(30), [12])
     exact = stats.mannwhitneyu(first + shift, rest, method="exact").pvalue
-    assert exact * (1 - 1e-9) <= rank_sum_chance(first + shift, rest) <= 15 * exact
+    assert exact * (1 - 1e-9) <= rank_sum_p_value(first + shift, rest) <= 15 * exact
 
 
 @pytest.mark.filterwarnings("default")

@@ -8,9 +8,9 @@ from scipy import optimize, special, stats
 
 from benchmarks.bench_order import dip_by_isotonic_regression, kl_by_histogram, tied_by_unique
 from ngdiag import NgdiagError
-from ngdiag._statistics.order import ROWS
+from ngdiag._statistics.order import OF_ORDER
 
-NAMES = [row.name for row in ROWS]
+NAMES = [row.name for row in OF_ORDER]
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),

@@ -9,7 +9,7 @@ from ngdiag import NgdiagError
 from ngdiag._base.toml import validate
 from ngdiag._run.statistic_tables import _table
 from ngdiag._statistics.apply import Output
-from ngdiag._statistics.definition import Field, Option, Row
+from ngdiag._statistics.definition import FieldArgument, Option, Statistic
 from ngdiag._statistics.registry import STATISTICS
 
 
@@ -23,11 +23,11 @@ def build(scale, truth):
     return lambda sample: scale * (sample.mean - sample.fields["truth"]), [Output("bias", "bias")]
 
 
-BIAS = Row(
+BIAS = Statistic(
     "bias",
     build,
     options={"scale": Option(1.0, float)},
-    fields={"truth": Field(lambda value, _: value, required=True)},
+    fields={"truth": FieldArgument(lambda value, _: value, required=True)},
 )
 
 

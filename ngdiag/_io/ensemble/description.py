@@ -14,7 +14,7 @@ from ngdiag._kernels.moments.central import ROWS
 _MOMENT_BYTES = 2 * ROWS * 8
 
 
-def summarise(ensemble: xr.Dataset, evidence: Mapping[str, str]) -> dict[str, Any]:
+def describe_ensemble(ensemble: xr.Dataset, evidence: Mapping[str, str]) -> dict[str, Any]:
     """Members, levels, lead times, variables, size, chunks and memory. Reads no data."""
     member = dimensions.member_dim(ensemble)
     arrays = [ensemble[name] for name in dimensions.ensemble_variables(ensemble, member)]
@@ -43,7 +43,7 @@ def _roles(arrays: list[xr.DataArray], evidence: Mapping[str, str]) -> dict[str,
         found = {
             dim: (role.label, why.text)
             for role in reversed(dimensions.ROLES)
-            for dim, why in dimensions.findings(array, role).items()
+            for dim, why in dimensions.reasons(array, role).items()
         }
         member = dimensions.member_dim(array)
         found.setdefault(member, ("member", "its name, as no other dimension holds members"))

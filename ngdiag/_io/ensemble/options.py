@@ -16,7 +16,7 @@ _ROLES = {
 }
 
 
-class Statement(NamedTuple):
+class ReadingOptions(NamedTuple):
     """The options of `open_ensemble` that are also flags and config keys."""
 
     member_dim: str | None = None

@@ -16,7 +16,7 @@ _TYPES = {number: np.dtype(f">{code}") for number, code in enumerate(_CODES, 1)}
 _SHORT_HEADER = "the file ends within its header"
 
 
-class _Variable(NamedTuple):
+class _Declaration(NamedTuple):
     name: str
     shape: tuple[int, ...]  # the record dimension has length 0
     dtype: np.dtype
@@ -41,7 +41,7 @@ def locate_all(path: str | Path) -> dict[str, Extent] | None:
     with Path(path).open("rb") as file:
         if not file.peek(3).startswith(b"CDF"):
             return None
-        records, variables = _Header(file).parse()
+        records, variables = _HeaderParser(file).parse()
     sizes = [c_strides(v.shape, v.dtype)[0] for v in variables if v.has_records]
     # A lone record variable is the one thing that the format does not pad to four bytes.
     record_size = sizes[0] if len(sizes) == 1 else sum(map(_padded, sizes))
@@ -63,14 +63,14 @@ def _padded(size: int) -> int:
     return size + -size % 4
 
 
-class _Header:
+class _HeaderParser:
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
         version = self._bytes(4)[3]
         self._count_size = 8 if version == 5 else 4
         self._offset_size = 4 if version == 1 else 8
 
-    def parse(self) -> tuple[int, list[_Variable]]:
+    def parse(self) -> tuple[int, list[_Declaration]]:
         records = self._count()
         lengths = self._list(self._dimension)
         self._list(self._attribute)
@@ -109,13 +109,13 @@ class _Header:
         self._name()
         return self._bytes(self._dtype().itemsize * self._count())
 
-    def _variable(self, lengths: list[int]) -> _Variable:
+    def _variable(self, lengths: list[int]) -> _Declaration:
         name = self._name()
         shape = tuple(lengths[self._count()] for _ in range(self._count()))
         self._list(self._attribute)
         dtype = self._dtype()
         self._count()  # the variable's size, which is wrong above 4 GiB
-        return _Variable(name, shape, dtype, self._integer(self._offset_size))
+        return _Declaration(name, shape, dtype, self._integer(self._offset_size))
 
 
 def c_strides(shape: tuple[int, ...], dtype: np.dtype) -> tuple[int, ...]:

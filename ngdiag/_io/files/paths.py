@@ -183,5 +183,5 @@ def _expand_url(url: str) -> list[str]:
 
 
 def natural_key(path: str) -> tuple[list[str | int], str]:
-    pieces = re.split(r"([0-9]+)", path)
-    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], path
+    words = re.split(r"([0-9]+)", path)
+    return [int(word) if index % 2 else word for index, word in enumerate(words)], path

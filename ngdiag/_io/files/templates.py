@@ -103,13 +103,13 @@ def _label_pattern(placeholder: str, form: str) -> str:
 
 
 def _date_pattern(placeholder: str, form: str) -> str:
-    pieces = re.split("%(.?)", form)
-    if not set(pieces[1::2]) <= set(_DATE_DIGITS):
+    words = re.split("%(.?)", form)
+    if not set(words[1::2]) <= set(_DATE_DIGITS):
         codes = ", ".join(f"%{code}" for code in _DATE_DIGITS)
         raise NgdiagError(f"Cannot use {placeholder} in a path. A date is made of {codes}.")
     return "".join(
-        f"([0-9]{{{_DATE_DIGITS[piece]}}})" if index % 2 else re.escape(piece)
-        for index, piece in enumerate(pieces)
+        f"([0-9]{{{_DATE_DIGITS[word]}}})" if index % 2 else re.escape(word)
+        for index, word in enumerate(words)
     )
 
 
@@ -127,9 +127,9 @@ def typed(inputs: Mapping[str, Labels]) -> dict[str, Labels]:
 
 def _with_one_member(labels: Labels) -> Labels:
     """{member_1}, {member_2} and so on together name a member."""
-    pieces = [name for name in labels if re.fullmatch("member_[0-9]", name)]
-    others = {name: label for name, label in labels.items() if name not in pieces}
-    return others | {"member": "_".join(str(labels[name]) for name in pieces)} if pieces else labels
+    words = [name for name in labels if re.fullmatch("member_[0-9]", name)]
+    others = {name: label for name, label in labels.items() if name not in words}
+    return others | {"member": "_".join(str(labels[name]) for name in words)} if words else labels
 
 
 def _typed(name: str, texts: list[Any]) -> dict[Any, Any]:

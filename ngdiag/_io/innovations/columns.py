@@ -148,9 +148,11 @@ def first_of(candidates: Iterable[str], names: Collection[str]) -> str | None:
 
 def _single(matches: Mapping[str, list[str]]) -> dict[str, str]:
     """The one column of each role, or an error that covers every role with several."""
-    if doubts := {role: names for role, names in matches.items() if len(names) > 1}:
-        causes = [f"{', '.join(map(repr, n))} could all be {role!r}" for role, n in doubts.items()]
-        choice = {role: names[0] for role, names in doubts.items() if role in ROLES}
+    if ambiguous := {role: names for role, names in matches.items() if len(names) > 1}:
+        causes = [
+            f"{', '.join(map(repr, n))} could all be {role!r}" for role, n in ambiguous.items()
+        ]
+        choice = {role: names[0] for role, names in ambiguous.items() if role in ROLES}
         flags = " ".join(f"--column {shlex.quote(f'{r}={name}')}" for r, name in choice.items())
         remedy = f", as in columns={choice} ({flags})" if choice else ", or rename the others"
         raise NgdiagError(f"The columns {'; '.join(causes)}. Name one exactly{remedy}.")

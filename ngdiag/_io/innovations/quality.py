@@ -23,7 +23,7 @@ _LIKE_QC = re.compile("qc|quality|flag|status|usage|iuse|outlier|reject|blacklis
 _REJECTS = re.compile("^(is)?(reject|blacklist|passive)")
 
 
-class Scheme(NamedTuple):
+class QcCodes(NamedTuple):
     accepted: Collection[int]
     meanings: Mapping[int, str]
     otherwise: str = "rejected"
@@ -43,7 +43,7 @@ _GSI_REASONS = {
 }
 _MONITORED = {MONITORED: "channel only monitored"}
 
-_DART = Scheme(
+_DART = QcCodes(
     (0, 2),
     {
         0: "assimilated",
@@ -58,14 +58,14 @@ _DART = Scheme(
     },
 )
 # Bits above the fourth say nothing about use.
-_ODB = Scheme(
+_ODB = QcCodes(
     range(1, 256, 16),
     {
         code: " and ".join(name for name, bit in ODB_BITS.items() if code & bit) or "no status"
         for code in range(256)
     },
 )
-_JEDI = Scheme(
+_JEDI = QcCodes(
     (0,),
     {
         0: "passed",
@@ -83,19 +83,19 @@ _JEDI = Scheme(
         22: "buddy check",
     },
 )
-_GSI_RADIANCE = Scheme(
+_GSI_RADIANCE = QcCodes(
     (0,),
     {0: "passed"}
     | _GSI_REASONS
     | {-code: f"{reason}, channel only monitored" for code, reason in _GSI_REASONS.items()}
     | _MONITORED,
 )
-_USE_FLAG = Scheme((1,), {1: "used"}, "not used")
-_ZERO_IS_GOOD = Scheme((0,), {0: "passed"} | _MONITORED, "not zero")
-_PREPBUFR_MARKS = Scheme(range(4), dict.fromkeys(range(4), "passed"))
+_USE_FLAG = QcCodes((1,), {1: "used"}, "not used")
+_ZERO_IS_GOOD = QcCodes((0,), {0: "passed"} | _MONITORED, "not zero")
+_PREPBUFR_MARKS = QcCodes(range(4), dict.fromkeys(range(4), "passed"))
 
 
-def scheme_for(role: str, table: Table) -> Scheme:
+def scheme_for(role: str, table: Table) -> QcCodes:
     """The codes that a column holds. Its name tells, even after an export to CSV."""
     name = key(table.sources[role])
     if role == "used":
@@ -159,7 +159,7 @@ def passes(codes: np.ndarray, occurring: list[int], accepted: Collection[int] | 
 
 
 def code_meanings(
-    occurring: list[int], scheme: Scheme, flagged: np.ndarray | None
+    occurring: list[int], scheme: QcCodes, flagged: np.ndarray | None
 ) -> dict[int, str]:
     """The meaning of each code. For those of no known system, the codes of `flagged` rows pass."""
     meanings = dict(scheme.meanings)

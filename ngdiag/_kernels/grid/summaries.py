@@ -69,7 +69,7 @@ def _weighted_quantiles(ordered: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return quantiles
 
 
-def summarise(values: np.ndarray, weights: np.ndarray | None) -> list[float]:
+def summaries_of(values: np.ndarray, weights: np.ndarray | None) -> list[float]:
     """The `SUMMARIES` of finite 1-D values with positive weights."""
     if not values.size:
         return [np.nan] * (len(SUMMARIES) - 1) + [0]

@@ -116,7 +116,7 @@ def _describe(
 
 
 @kernel
-def summarise(
+def estimates(
     multipliers: np.ndarray,
     support: float,
     sigma_o: float,

@@ -1,7 +1,7 @@
-"""Walk arrays of any layout in pieces that fit the processor's cache.
+"""Walk arrays of any layout in batches of points that fit the processor's cache.
 
-Blocks have their members, or the rows of their summary, on the last axis. Nothing is transposed
-in memory, and a copy is never larger than one piece.
+Blocks have their members, or the rows of their moments, on the last axis. Nothing is transposed
+in memory, and a copy is never larger than one batch.
 """
 
 import math
@@ -20,7 +20,7 @@ _MAX_VALUES = 2_200_000
 Index = tuple[int | slice, ...]
 
 
-class Job(NamedTuple):
+class Computation(NamedTuple):
     """Functions of a Sample, and the type and trailing shape of each array they return."""
 
     functions: tuple[Callable[[Sample], Any], ...]
@@ -28,7 +28,7 @@ class Job(NamedTuple):
     fields: tuple[str, ...] = ()  # the names of the arrays that follow the members
 
 
-def _pieces(shape: tuple[int, ...], members: int) -> Iterator[Index]:
+def _batches(shape: tuple[int, ...], members: int) -> Iterator[Index]:
     limit = max(1, min(_MAX_POINTS, _MAX_VALUES // max(members, 1)))
     if math.prod(shape) <= limit:
         yield from [(slice(None),) * len(shape)] if math.prod(shape) else []
@@ -41,20 +41,24 @@ def _pieces(shape: tuple[int, ...], members: int) -> Iterator[Index]:
 
 
 def _rows(block: np.ndarray, index: Index) -> np.ndarray:
-    """A piece as a (members, points) array: a view if the layout allows."""
-    piece = block[index]
-    return piece.transpose(-1, *range(piece.ndim - 1)).reshape(piece.shape[-1], -1)
+    """A batch as a (members, points) array: a view if the layout allows."""
+    batch = block[index]
+    return batch.transpose(-1, *range(batch.ndim - 1)).reshape(batch.shape[-1], -1)
 
 
 def _put(target: np.ndarray, index: Index, values: np.ndarray) -> None:
-    piece = target[(*index, ...)]
-    piece[...] = values.reshape(piece.shape)
+    batch = target[(*index, ...)]
+    batch[...] = values.reshape(batch.shape)
 
 
 def evaluate(
-    block: np.ndarray, *fields: np.ndarray, job: Job, summarised: bool = False, threads: int = 1
+    block: np.ndarray,
+    *fields: np.ndarray,
+    computation: Computation,
+    as_moments: bool = False,
+    threads: int = 1,
 ) -> Any:
-    """Run a job at every point of a block of members, or of summaries if `summarised`.
+    """Compute at every point of a block of members, or of their moments if `as_moments`.
 
     Returns one array or a tuple of them, as `apply_ufunc` expects.
     """
@@ -62,23 +66,23 @@ def evaluate(
     fields = tuple(np.broadcast_to(field, block.shape[:-1]).transpose(axes) for field in fields)
     block = block.transpose(*axes, -1)
     shape = block.shape[:-1]
-    results = [np.empty(shape + tail, dtype) for dtype, tail in job.results]
+    results = [np.empty(shape + tail, dtype) for dtype, tail in computation.results]
 
     def run(indices: Sequence[Index]) -> None:
         for index in indices:
             rows = _rows(block, index)
             extra = {
                 name: np.array(field[index], np.float64).ravel()
-                for name, field in zip(job.fields, fields, strict=True)
+                for name, field in zip(computation.fields, fields, strict=True)
             }
-            sample = Sample(rows.copy(), None, extra) if summarised else Sample.of(rows.T, extra)
+            sample = Sample(rows.copy(), None, extra) if as_moments else Sample.of(rows.T, extra)
             targets = iter(results)
-            for function in job.functions:
+            for function in computation.functions:
                 values = function(sample)
                 for array in values if isinstance(values, tuple) else (values,):
                     _put(next(targets), index, array)
 
-    indices = list(_pieces(shape, block.shape[-1]))
+    indices = list(_batches(shape, block.shape[-1]))
     threads = min(threads, len(indices) // 2)
     if threads > 1:
         with ThreadPoolExecutor(threads) as pool:
@@ -91,20 +95,22 @@ def evaluate(
     return restored[0] if len(restored) == 1 else tuple(restored)
 
 
-def summarise_blocks(blocks: Sequence[np.ndarray], earlier: np.ndarray | None = None) -> np.ndarray:
-    """The summary of the members in all `blocks` and in the summary `earlier`."""
+def moments_of_blocks(
+    blocks: Sequence[np.ndarray], earlier: np.ndarray | None = None
+) -> np.ndarray:
+    """The moments of the members in all `blocks`, and of those behind the moments `earlier`."""
     shape = blocks[0].shape[:-1]
     blocks = [block for block in blocks if block.shape[-1]] or [np.full((*shape, 1), np.nan)]
     in_place = all(block[..., 0].flags.c_contiguous for block in blocks)
     offsets = central.row_offsets([_rows(block, ()) for block in blocks]) if in_place else None
     result = np.empty((central.ROWS, *shape))
-    for index in _pieces(shape, sum(block.shape[-1] for block in blocks)):
-        summary = None
+    for index in _batches(shape, sum(block.shape[-1] for block in blocks)):
+        moments = None
         if offsets is not None:
-            summary = central.summarise_in_place(_rows(blocks[0], index)[0], offsets)
-        if summary is None:
-            summary = central.summarise(np.concatenate([_rows(block, index) for block in blocks]))
+            moments = central.moments_in_place(_rows(blocks[0], index)[0], offsets)
+        if moments is None:
+            moments = central.moments_of(np.concatenate([_rows(block, index) for block in blocks]))
         if earlier is not None:
-            central.merge_into(summary, _rows(earlier, index).copy())
-        _put(result, (slice(None), *index), summary)
+            central.merge_into(moments, _rows(earlier, index).copy())
+        _put(result, (slice(None), *index), moments)
     return np.moveaxis(result, 0, -1)

@@ -1,6 +1,6 @@
 """The first four moments of each point's members, and how to merge those of two sets of members.
 
-A summary is a (ROWS, points) array: the count, a shift taken from the sample, the mean's offset
+The moments are a (ROWS, points) array: the count, a shift taken from the sample, the mean's offset
 from that shift, the spread (divisor N), the skewness and the excess kurtosis. A constant point has
 spread 0, and one with an infinite member or no member NaN. The shape of such points is NaN.
 """
@@ -21,12 +21,12 @@ COUNT, SHIFT, OFFSET, SPREAD, SKEWNESS, KURTOSIS = range(ROWS)
 _SMALLEST_SUM, _LARGEST_SUM = 1e-270, 1e270
 
 
-def summarise(values: np.ndarray) -> np.ndarray:
-    """The summary of a (members, points) array of any real type and layout."""
-    summary = _power_sums(values)
-    if _standardise(*summary):
-        _redo_rescaled(values, summary)
-    return summary
+def moments_of(values: np.ndarray) -> np.ndarray:
+    """The moments of a (members, points) array of any real type and layout."""
+    moments = _power_sums(values)
+    if _standardise(*moments):
+        _redo_rescaled(values, moments)
+    return moments
 
 
 def row_offsets(blocks: Sequence[np.ndarray]) -> np.ndarray | None:
@@ -44,19 +44,19 @@ def row_offsets(blocks: Sequence[np.ndarray]) -> np.ndarray | None:
     return (np.concatenate(starts) - first.ctypes.data) // first.itemsize
 
 
-def summarise_in_place(first_row: np.ndarray, offsets: np.ndarray) -> np.ndarray | None:
-    """The summary of a stretch of the first member, and of the same stretch of the others.
+def moments_in_place(first_row: np.ndarray, offsets: np.ndarray) -> np.ndarray | None:
+    """The moments of a stretch of the first member, and of the same stretch of the others.
 
-    The caller keeps the arrays behind `offsets` alive. None if the stretch needs `summarise`.
+    The caller keeps the arrays behind `offsets` alive. None if the stretch needs `moments_of`.
     """
     if first_row.size < STRIP:
         return None
-    summary = _empty_summary(first_row.size)
-    sum_across_rows(_flat(first_row, first_row.size), offsets, summary)
-    return None if _standardise(*summary) else summary
+    moments = _empty_moments(first_row.size)
+    sum_across_rows(_flat(first_row, first_row.size), offsets, moments)
+    return None if _standardise(*moments) else moments
 
 
-def _empty_summary(points: int) -> np.ndarray:
+def _empty_moments(points: int) -> np.ndarray:
     """It starts on a cache line, so that no vector straddles two."""
     memory = np.empty(ROWS * points + 8)
     start = -memory.ctypes.data % 64 // 8
@@ -79,7 +79,7 @@ def _power_sums(values: np.ndarray) -> np.ndarray:
     if not values.size:
         return np.zeros((ROWS, points))
     member_step, point_step = (stride // values.itemsize for stride in values.strides)
-    sums = _empty_summary(points)
+    sums = _empty_moments(points)
     if point_step == 1 and points >= STRIP:
         sum_across_rows(_flat(values, points), np.arange(members) * member_step, sums)
     elif member_step == 1 and point_step >= 0 and members >= WIDTH:
@@ -105,7 +105,7 @@ def _standardise(
     third: np.ndarray,
     fourth: np.ndarray,
 ) -> int:
-    """Turn power sums into a summary in place, and count the points whose sums are out of range."""
+    """Turn power sums into moments in place, and count the points whose sums are out of range."""
     unusable = 0
     for p in range(count.size):
         n, s1, s2, s3, s4 = count[p], first[p], second[p], third[p], fourth[p]
@@ -125,49 +125,49 @@ def _standardise(
     return unusable
 
 
-def _redo_rescaled(values: np.ndarray, summary: np.ndarray) -> None:
-    """Summarise points of extreme magnitude again, divided by a power of two."""
-    points = np.flatnonzero(np.isnan(summary[SPREAD]) & (summary[COUNT] > 0))
+def _redo_rescaled(values: np.ndarray, moments: np.ndarray) -> None:
+    """Reduce points of extreme magnitude again, divided by a power of two."""
+    points = np.flatnonzero(np.isnan(moments[SPREAD]) & (moments[COUNT] > 0))
     largest = np.nanmax(np.abs(values[:, points]), axis=0).astype(np.float64)
     points, exponent = points[np.isfinite(largest)], np.frexp(largest[np.isfinite(largest)])[1]
     rescaled = _power_sums(np.ldexp(values[:, points].astype(np.float64), -exponent))
     _standardise(*rescaled)
     rescaled[SHIFT : SPREAD + 1] = np.ldexp(rescaled[SHIFT : SPREAD + 1], exponent)
-    summary[:, points] = rescaled
+    moments[:, points] = rescaled
 
 
 @inlined
 def _moments_about(
-    summary: np.ndarray, p: int, distance: float, scale: float
+    moments: np.ndarray, p: int, distance: float, scale: float
 ) -> tuple[float, float, float]:
     """A part's second to fourth moments about a point `distance` below its mean, in `scale`s."""
-    d, s = distance / scale, summary[SPREAD, p] / scale
-    m3 = summary[SKEWNESS, p] * s**3 if s > 0.0 else 0.0
-    m4 = (summary[KURTOSIS, p] + 3.0) * s**4 if s > 0.0 else 0.0
+    d, s = distance / scale, moments[SPREAD, p] / scale
+    m3 = moments[SKEWNESS, p] * s**3 if s > 0.0 else 0.0
+    m4 = (moments[KURTOSIS, p] + 3.0) * s**4 if s > 0.0 else 0.0
     return s * s + d * d, m3 + 3.0 * d * s * s + d**3, m4 + 4.0 * d * m3 + 6.0 * (d * s) ** 2 + d**4
 
 
 @kernel
-def merge_into(summary: np.ndarray, other: np.ndarray) -> None:
-    """Update `summary` so that it also covers the members behind `other`."""
-    for p in range(summary.shape[1]):
+def merge_into(moments: np.ndarray, other: np.ndarray) -> None:
+    """Update `moments` so that they also cover the members behind `other`."""
+    for p in range(moments.shape[1]):
         if other[COUNT, p] == 0.0:
             continue
-        if summary[COUNT, p] == 0.0:
+        if moments[COUNT, p] == 0.0:
             for row in range(ROWS):
-                summary[row, p] = other[row, p]
+                moments[row, p] = other[row, p]
             continue
-        count = summary[COUNT, p] + other[COUNT, p]
-        ours, theirs = summary[COUNT, p] / count, other[COUNT, p] / count
-        gap = (other[SHIFT, p] - summary[SHIFT, p]) + (other[OFFSET, p] - summary[OFFSET, p])
-        scale = abs(gap) + summary[SPREAD, p] + other[SPREAD, p]
-        summary[COUNT, p] = count
+        count = moments[COUNT, p] + other[COUNT, p]
+        ours, theirs = moments[COUNT, p] / count, other[COUNT, p] / count
+        gap = (other[SHIFT, p] - moments[SHIFT, p]) + (other[OFFSET, p] - moments[OFFSET, p])
+        scale = abs(gap) + moments[SPREAD, p] + other[SPREAD, p]
+        moments[COUNT, p] = count
         if scale == 0.0:
             continue
-        a2, a3, a4 = _moments_about(summary, p, -theirs * gap, scale)
+        a2, a3, a4 = _moments_about(moments, p, -theirs * gap, scale)
         b2, b3, b4 = _moments_about(other, p, ours * gap, scale)
         m2 = ours * a2 + theirs * b2
-        summary[OFFSET, p] += theirs * gap
-        summary[SPREAD, p] = scale * math.sqrt(m2)
-        summary[SKEWNESS, p] = (ours * a3 + theirs * b3) / (m2 * math.sqrt(m2))
-        summary[KURTOSIS, p] = (ours * a4 + theirs * b4) / (m2 * m2) - 3.0
+        moments[OFFSET, p] += theirs * gap
+        moments[SPREAD, p] = scale * math.sqrt(m2)
+        moments[SKEWNESS, p] = (ours * a3 + theirs * b3) / (m2 * math.sqrt(m2))
+        moments[KURTOSIS, p] = (ours * a4 + theirs * b4) / (m2 * m2) - 3.0

@@ -14,7 +14,7 @@ MIN_FOR_TESTS = 8
 Result = TypeVar("Result")
 
 
-class Status(IntEnum):
+class PointStatus(IntEnum):
     """Why a point's statistics are NaN."""
 
     OK = 0
@@ -29,11 +29,11 @@ class Sample:
 
     def __init__(
         self,
-        summary: np.ndarray,
+        moments: np.ndarray,
         values: np.ndarray | None = None,
         fields: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        self._summary = summary
+        self._moments = moments
         self._values = values
         self._shared: dict[Callable[..., Any], Any] = {}
         self.fields = fields or {}  # further inputs by name, with one value for each point
@@ -41,7 +41,7 @@ class Sample:
     @classmethod
     def of(cls, values: np.ndarray, fields: Mapping[str, np.ndarray] | None = None) -> Self:
         """The sample of a (points, members) array."""
-        return cls(central.summarise(values.T), values, fields)
+        return cls(central.moments_of(values.T), values, fields)
 
     def shared(self, function: Callable[["Sample"], Result]) -> Result:
         """`function(self)`, computed once however many statistics need it."""
@@ -51,32 +51,32 @@ class Sample:
 
     @property
     def count(self) -> np.ndarray:
-        return self._summary[central.COUNT]
+        return self._moments[central.COUNT]
 
     @property
     def mean(self) -> np.ndarray:
-        return self._summary[central.SHIFT] + self._summary[central.OFFSET]
+        return self._moments[central.SHIFT] + self._moments[central.OFFSET]
 
     @property
     def spread(self) -> np.ndarray:
         """The standard deviation with divisor N."""
-        return self._summary[central.SPREAD]
+        return self._moments[central.SPREAD]
 
     @property
     def skewness(self) -> np.ndarray:
-        return self._where_enough(self._summary[central.SKEWNESS])
+        return self._where_enough(self._moments[central.SKEWNESS])
 
     @property
     def excess_kurtosis(self) -> np.ndarray:
-        return self._where_enough(self._summary[central.KURTOSIS])
+        return self._where_enough(self._moments[central.KURTOSIS])
 
     @property
     def status(self) -> np.ndarray:
         status = np.zeros(self.count.size, np.int8)
-        status[self.count < MIN_FOR_TESTS] = Status.TOO_FEW_FOR_TESTS
-        status[self.spread == 0] = Status.CONSTANT
-        status[self.count < MIN_FOR_SHAPE] = Status.TOO_FEW
-        status[np.isnan(self.spread) & (self.count > 0)] = Status.INFINITE
+        status[self.count < MIN_FOR_TESTS] = PointStatus.TOO_FEW_FOR_TESTS
+        status[self.spread == 0] = PointStatus.CONSTANT
+        status[self.count < MIN_FOR_SHAPE] = PointStatus.TOO_FEW
+        status[np.isnan(self.spread) & (self.count > 0)] = PointStatus.INFINITE
         return status
 
     @property

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ngdiag._kernels.jit import inlined, kernel, summing_kernel
-from ngdiag._kernels.moments.sample import Sample, Status
+from ngdiag._kernels.moments.sample import PointStatus, Sample
 from ngdiag._kernels.normality import ties
 from ngdiag._kernels.normality.anderson import anderson_p_value, anderson_statistic
 from ngdiag._kernels.normality.dagostino import k2_test
@@ -108,9 +108,11 @@ def _status(sample: Sample, not_positive: np.ndarray, reaches_bound: np.ndarray)
     status[not_positive] = FitStatus.NOT_POSITIVE
     status[reaches_bound] = FitStatus.REACHES_BOUND
     status[not_positive & reaches_bound] = FitStatus.NOT_POSITIVE_AND_REACHES_BOUND
-    status[of_sample == Status.CONSTANT] = FitStatus.CONSTANT
-    status[np.isin(of_sample, (Status.TOO_FEW, Status.TOO_FEW_FOR_TESTS))] = FitStatus.TOO_FEW
-    status[of_sample == Status.INFINITE] = FitStatus.INFINITE
+    status[of_sample == PointStatus.CONSTANT] = FitStatus.CONSTANT
+    status[np.isin(of_sample, (PointStatus.TOO_FEW, PointStatus.TOO_FEW_FOR_TESTS))] = (
+        FitStatus.TOO_FEW
+    )
+    status[of_sample == PointStatus.INFINITE] = FitStatus.INFINITE
     return status
 
 

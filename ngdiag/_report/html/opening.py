@@ -9,7 +9,7 @@ import xarray as xr
 from ngdiag._conventions.dimensions import find_lead_dim, find_level_dim
 from ngdiag._report.html.page import Html, Panel, gallery, joined, table, tag
 from ngdiag._report.html.panels import Panels
-from ngdiag._results.evidence import LEVEL
+from ngdiag._results.evidence import ALPHA
 from ngdiag._results.findings import MIN_POINTS, Finding, number
 from ngdiag._results.verdict import Verdict, words
 from ngdiag._significance.point_tests import critical_value
@@ -63,11 +63,11 @@ def _ranking(panels: Panels, members: int) -> Iterator[Html]:
         peak = [found.level, found.lead_time, found.stratum, number(found.peak)]
         peak += [f"{found.points:,}", percent(found.significant), _tested(found.test)]
         p_value = "" if math.isnan(found.p_value) else f"{found.p_value:.2g}"
-        shown = [""] * len(peak) if found.p_value > LEVEL else peak
+        shown = [""] * len(peak) if found.p_value > ALPHA else peak
         return [link, *shown, number(found.overall), p_value]
 
     notes = []
-    placed = [finding for finding in findings.ranking if not finding.p_value > LEVEL]
+    placed = [finding for finding in findings.ranking if not finding.p_value > ALPHA]
     if findings.ranking:
         header = ("Variable", "Level", "Lead time", "Stratum", *numeric)
         yield table(header, map(row, findings.ranking), numeric)

@@ -12,7 +12,7 @@ from ngdiag.assimilation._mlef.localisation import Localisation
 from ngdiag.assimilation._mlef.subspace import Subspace
 from ngdiag.assimilation._shared.checks import (
     Array,
-    Field,
+    Flattened,
     as_finite,
     as_floats,
     require_finite,
@@ -31,8 +31,8 @@ from ngdiag.assimilation._variational.cost import Cost, checked_state
 from ngdiag.assimilation._variational.minimise import (
     MAX_ITERATIONS,
     TOLERANCE,
+    Convergence,
     Objective,
-    Report,
     check_stopping_rule,
     find_minimum,
     rounding,
@@ -104,7 +104,7 @@ def mlef(
     ordered = state.aligned("members", members)
     space = Subspace(state.values, _member_rows(ordered, state, transform), inflation, transform)
     if localisation is not None:
-        require_matching(localisation, state.size, Field("y", y).size)
+        require_matching(localisation, state.size, Flattened("y", y).size)
         localisation = None if localisation._is_global else localisation
     if is_plain_function(h):
         h = _Differenced(h, space) if localisation is None else _TangentOnly(h)
@@ -124,7 +124,7 @@ def mlef(
     return Analysis(x, *report, members=labelled.transpose(*members.dims))
 
 
-def _member_rows(members: Any, state: Field, transform: Transform) -> Array:
+def _member_rows(members: Any, state: Flattened, transform: Transform) -> Array:
     array = as_finite("members", members)
     if array.ndim == 1 and state.size == 1:
         array = array[:, np.newaxis]
@@ -147,7 +147,7 @@ class _GlobalAnalysis:
         self,
         space: Subspace,
         observations: Observations,
-        state: Field,
+        state: Flattened,
         estimator: str,
         hessian: str,
     ) -> None:
@@ -156,7 +156,7 @@ class _GlobalAnalysis:
         B = as_covariance("B", SquareRoot(space.perturbations.T), state)
         self._cost = Cost._of_checked(state, space.transform, B, [observations], estimator)
 
-    def analyse(self, tolerance: float, max_iterations: int) -> tuple[Array, Array, Report]:
+    def analyse(self, tolerance: float, max_iterations: int) -> tuple[Array, Array, Convergence]:
         """z, the columns of P_a^½ as rows, and the report."""
         space, cost = self._space, self._cost
         root = self._shrinkage(space.background)

@@ -11,11 +11,11 @@ import numpy as np
 
 from ngdiag._base.errors import NgdiagError, warn
 from ngdiag.assimilation._mlef.local_algebra import LinearProblems, LocalObservations
-from ngdiag.assimilation._mlef.localisation import Block, Localisation
+from ngdiag.assimilation._mlef.localisation import Localisation, SiteBatch
 from ngdiag.assimilation._mlef.subspace import Subspace
 from ngdiag.assimilation._shared.checks import Array, OutsideDomain
 from ngdiag.assimilation._shared.operators import Linearisation, MatrixOperator
-from ngdiag.assimilation._variational.minimise import Report, rounding
+from ngdiag.assimilation._variational.minimise import Convergence, rounding
 from ngdiag.assimilation._variational.observations import Observations
 
 # A linearised exponential overshoots, so no step moves a logarithm further than this.
@@ -57,7 +57,7 @@ class LocalAnalyses:
             logarithmic = self._columns * space.transform.logarithmic[:, np.newaxis]
             self._prior_slope = localisation._site_taper @ (localisation._components @ logarithmic)
 
-    def analyse(self, tolerance: float, max_iterations: int) -> tuple[Array, Array, Report]:
+    def analyse(self, tolerance: float, max_iterations: int) -> tuple[Array, Array, Convergence]:
         """z, the columns of P_a^½ as rows, and a report whose cost is the mean over sites."""
         if self._space.is_linear(self._observations):
             return self._analyse_linear()
@@ -79,7 +79,7 @@ class LocalAnalyses:
             self._shrink(block, LinearProblems(local[..., : count + 1]), shrunk)
         return shrunk[:-1].T
 
-    def _analyse_linear(self) -> tuple[Array, Array, Report]:
+    def _analyse_linear(self) -> tuple[Array, Array, Convergence]:
         space, h = self._space, self._observations.operator
         table = h._each(np.vstack([space.perturbations, -space.background]))
         table[-1] += self._observations.values
@@ -95,14 +95,14 @@ class LocalAnalyses:
         z = space.background + self._increment(weights)
         return z, shrunk[:-1].T, self._report(costs, gradient, None)
 
-    def _shrink(self, block: Block, problems: LinearProblems, shrunk: Array) -> None:
+    def _shrink(self, block: SiteBatch, problems: LinearProblems, shrunk: Array) -> None:
         """Padding goes to the spare last row of `shrunk`."""
         shrunk[block.components] = self._columns[block.components] @ problems.inverse_root()
 
-    def _report(self, costs: Array, gradient: Array, failure: str | None) -> Report:
+    def _report(self, costs: Array, gradient: Array, failure: str | None) -> Convergence:
         length = float(np.linalg.norm(gradient) / np.sqrt(len(gradient)))
         message = failure or "Converged."
-        return Report(not failure, message, float(costs.mean()), length, self._iterations)
+        return Convergence(not failure, message, float(costs.mean()), length, self._iterations)
 
     def _increment(self, weights: Array) -> Array:
         return np.vecdot(self._columns, weights[self._localisation._site_of])

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ngdiag.assimilation._mlef.localisation import Block, Localisation
+from ngdiag.assimilation._mlef.localisation import Localisation, SiteBatch
 from ngdiag.assimilation._shared.checks import Array, require_finite
 from ngdiag.assimilation._shared.covariance import Covariance
 
@@ -24,7 +24,7 @@ class LocalObservations:
             if ((matrix != 0) & (site[:, np.newaxis] != site)).any():
                 self._correlated = matrix
 
-    def gather(self, rows: Array, plain: Array | None = None) -> Iterator[tuple[Block, Array]]:
+    def gather(self, rows: Array, plain: Array | None = None) -> Iterator[tuple[SiteBatch, Array]]:
         """Each block with its (site, observation, row) array, for `rows` in observation space.
 
         `plain` is tapered but not whitened, and follows as further observations.
@@ -42,7 +42,7 @@ class LocalObservations:
             yield block, local
 
     @staticmethod
-    def _local_root(R: Array, block: Block) -> Array:
+    def _local_root(R: Array, block: SiteBatch) -> Array:
         rows, columns = block.observations[:, :, np.newaxis], block.observations[:, np.newaxis]
         is_real = (rows >= 0) & (columns >= 0)
         return np.linalg.cholesky(np.where(is_real, R[rows, columns], np.eye(rows.shape[1])))

@@ -31,7 +31,7 @@ def gaspari_cohn(ratio: Array) -> Array:
     return np.where(ratio <= 1, inner, outer)
 
 
-class Block(NamedTuple):
+class SiteBatch(NamedTuple):
     """Sites that are analysed in one batch. Rows are padded with the index -1 and no weight."""
 
     sites: Index
@@ -131,7 +131,7 @@ class Localisation:
             raise NgdiagError(f"half_width must be a positive number, not {half_width!r}.")
         self._half_width, self._is_global = half_width, half_width == math.inf
         self._site_of, self._obs_site, self._to_sites = site_of, obs_site, to_sites
-        self._blocks_by_members: dict[int, list[Block]] = {}
+        self._blocks_by_members: dict[int, list[SiteBatch]] = {}
         if self._is_global:
             return
         self._taper = self._tapered(to_obs())
@@ -162,12 +162,12 @@ class Localisation:
         size = self._site_of.size
         return sparse.csr_array((np.ones(size), (self._site_of, np.arange(size))))
 
-    def _blocks(self, members: int) -> list[Block]:
+    def _blocks(self, members: int) -> list[SiteBatch]:
         if members not in self._blocks_by_members:
             self._blocks_by_members = {members: self._divide(members)}
         return self._blocks_by_members[members]
 
-    def _divide(self, members: int) -> list[Block]:
+    def _divide(self, members: int) -> list[SiteBatch]:
         """Sites with much the same work go together, so that little of a block is padding."""
         rows = np.maximum(np.diff(self._taper.indptr), np.diff(self._components.indptr))
         order, blocks, start = np.argsort(-rows, kind="stable"), [], 0
@@ -176,7 +176,9 @@ class Localisation:
             sites, start = order[start : start + count], start + count
             observations, taper = _padded(self._taper, sites)
             components, _ = _padded(self._components, sites)
-            blocks.append(Block(sites, components, observations, np.sqrt(taper)[..., np.newaxis]))
+            blocks.append(
+                SiteBatch(sites, components, observations, np.sqrt(taper)[..., np.newaxis])
+            )
         return blocks
 
 

@@ -24,7 +24,7 @@ class Scalars:
         return self._legendre.mT @ _from_circles(self._fourier, grid)
 
 
-class Winds:
+class WindTransform:
     """Coefficients hold the rotational degrees and then the divergent ones."""
 
     def __init__(self, legendre: Array, eastward: Array, northward: Array) -> None:
@@ -75,7 +75,7 @@ class Harmonics:
         scale = np.tile(1 / np.maximum(self.wavenumber[:, 0], 1), 2)
         self.vorticity, self.potential = Scalars(values, even), Scalars(values, odd)
         blocks = np.block([[-northward, eastward], [-eastward, northward]])
-        self.wind = Winds(blocks * scale, even, odd)
+        self.wind = WindTransform(blocks * scale, even, odd)
 
     def to_grids(self, states: Array) -> Array:
         """From rows of (field, latitude, longitude) to (field, longitude, latitude, batch)."""

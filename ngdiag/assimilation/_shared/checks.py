@@ -76,7 +76,7 @@ def require_count(name: str, value: int, least: int, most: int) -> None:
         )
 
 
-class Field:
+class Flattened:
     """A state or a set of observations, of any shape, and what must be laid out like it."""
 
     def __init__(self, name: str, values: Any) -> None:

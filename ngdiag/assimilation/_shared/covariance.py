@@ -9,7 +9,13 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag.assimilation._shared.checks import Array, Field, as_finite, describe_first, first_index
+from ngdiag.assimilation._shared.checks import (
+    Array,
+    Flattened,
+    as_finite,
+    describe_first,
+    first_index,
+)
 from ngdiag.assimilation._shared.operators import as_matrix
 
 # The largest matrix that is made dense on the user's behalf: 200 MB.
@@ -232,7 +238,7 @@ def _from_sparse(name: str, value: Any) -> Array:
     return matrix.toarray()
 
 
-def as_covariance(name: str, value: Any, field: Field) -> Covariance:
+def as_covariance(name: str, value: Any, field: Flattened) -> Covariance:
     """The covariance of `field` from a variance, variances, a matrix or a `SquareRoot`."""
     if isinstance(value, SquareRoot):
         if value.factor.shape[0] != field.size:

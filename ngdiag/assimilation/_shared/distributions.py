@@ -7,7 +7,13 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import find_member_dim
-from ngdiag.assimilation._shared.checks import Array, Field, as_finite, as_floats, require_positive
+from ngdiag.assimilation._shared.checks import (
+    Array,
+    Flattened,
+    as_finite,
+    as_floats,
+    require_positive,
+)
 from ngdiag.assimilation._shared.covariance import SquareRoot, as_covariance
 from ngdiag.assimilation._shared.transform import from_gaussian, to_gaussian
 
@@ -23,7 +29,7 @@ class MixedGaussianLognormal:
     """
 
     def __init__(self, mu: Any, cov: Any, lognormal: Any) -> None:
-        location = Field("mu", mu)
+        location = Flattened("mu", mu)
         self.mu, self.cov = location.values, cov
         self.lognormal = _mask(lognormal, location)
         self._covariance = as_covariance("cov", cov, location)
@@ -96,9 +102,11 @@ class MultivariateLognormal(MixedGaussianLognormal):
         return cls(mu, cov)
 
 
-def _mask(lognormal: Any, like: Field) -> Any:
+def _mask(lognormal: Any, like: Flattened) -> Any:
     """The mask for a field whose own values may have any sign."""
-    return Field(like.name, like.restore(np.ones(like.size))).lognormal_mask("lognormal", lognormal)
+    return Flattened(like.name, like.restore(np.ones(like.size))).lognormal_mask(
+        "lognormal", lognormal
+    )
 
 
 def _fit(members: Any, lognormal: Any) -> tuple[Array, Any, Any]:
@@ -107,7 +115,7 @@ def _fit(members: Any, lognormal: Any) -> tuple[Array, Any, Any]:
     array = np.atleast_1d(as_finite("members", members))
     if len(array) < 2:
         raise NgdiagError(f"A fit needs at least 2 members, but members has {len(array)}.")
-    mask = _mask(lognormal, Field("a member", members[0]))
+    mask = _mask(lognormal, Flattened("a member", members[0]))
     require_positive("members", array, mask.reshape(array.shape[1:]))
     z = to_gaussian(array.reshape(len(array), -1), mask)
     mu = z.mean(axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 from ngdiag._base.errors import NgdiagError
 from ngdiag.assimilation._shared.checks import (
     Array,
-    Field,
+    Flattened,
     Mask,
     OutsideDomain,
     as_floats,
@@ -69,7 +69,7 @@ class Transform:
             )
 
 
-def state_transform(state: Field, lognormal: Any, reverse: Any, bound: Any) -> Transform:
+def state_transform(state: Flattened, lognormal: Any, reverse: Any, bound: Any) -> Transform:
     """From the solvers' arguments `lognormal_state`, `reverse_lognormal_state`, `upper_bound`."""
     lognormal = state.lognormal_mask("lognormal_state", lognormal)
     if (reverse is None) != (bound is None):

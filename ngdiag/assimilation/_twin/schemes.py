@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ngdiag._statistics.registry import diagnose_alone
 from ngdiag.assimilation._mlef.analysis import mlef
-from ngdiag.assimilation._shared.checks import Array, Field, Mask
+from ngdiag.assimilation._shared.checks import Array, Flattened, Mask
 from ngdiag.assimilation._shared.covariance import SquareRoot, as_covariance
 from ngdiag.assimilation._shared.operators import as_operator
 from ngdiag.assimilation._shared.transform import Transform, stretch
@@ -69,7 +69,7 @@ class Variational(Scheme):
     def __init__(self, world: World, experiment: ExperimentSettings, realisation: Realisation):
         super().__init__(world, experiment, realisation)
         self._B = SquareRoot(experiment.background_scale**0.5 * world.climate_root(self.lognormal))
-        self._deviations = np.sqrt(as_covariance("B", self._B, Field("xb", self.x)).variances())
+        self._deviations = np.sqrt(as_covariance("B", self._B, Flattened("xb", self.x)).variances())
 
     @cached_property
     def _Q(self) -> SquareRoot | None:

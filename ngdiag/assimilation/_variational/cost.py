@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag.assimilation._shared.checks import (
     Array,
-    Field,
+    Flattened,
     OutsideDomain,
     as_floats,
     require_finite,
@@ -107,7 +107,7 @@ class Cost:
 
     def _assemble(
         self,
-        state: Field,
+        state: Flattened,
         transform: Transform,
         B: Covariance,
         observations: list[Observations | None],
@@ -162,7 +162,7 @@ class Cost:
 
     def control(self, x: Any) -> Array:
         """The control vector of the state x, with no model error. B must have full rank."""
-        given = Field("x", self._state.aligned("x", x))
+        given = Flattened("x", self._state.aligned("x", x))
         if given.size != self._state.size:
             raise NgdiagError(f"x has {given.size} values, but xb has {self._state.size}.")
         self._transform.require_inside("x", given.values)
@@ -324,16 +324,16 @@ class Cost:
         return direction + self._to_control(responses)
 
 
-def checked_state(xb: Any, estimator: str) -> Field:
+def checked_state(xb: Any, estimator: str) -> Flattened:
     if estimator not in ESTIMATORS:
         raise unknown_name("estimator", estimator, ESTIMATORS)
-    state = Field("xb", xb)
+    state = Flattened("xb", xb)
     if state.size == 0:
         raise NgdiagError("xb is empty: there is no state to analyse.")
     return state
 
 
-def _models(model: Any, steps: int, state: Field) -> list[Operator]:
+def _models(model: Any, steps: int, state: Flattened) -> list[Operator]:
     given = for_each_time("model", model, steps)
     operators = {id(item): as_operator("model", item, state.size) for item in given}
     for operator in operators.values():
@@ -344,7 +344,7 @@ def _models(model: Any, steps: int, state: Field) -> list[Operator]:
     return [operators[id(item)] for item in given]
 
 
-def _model_errors(Q: Any, steps: int, state: Field) -> dict[int, Covariance]:
+def _model_errors(Q: Any, steps: int, state: Flattened) -> dict[int, Covariance]:
     given = for_each_time("Q", Q, steps)
     distinct = {id(item): item for item in given}
     covariances = {key: as_covariance("Q", item, state) for key, item in distinct.items()}

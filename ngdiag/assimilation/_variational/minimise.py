@@ -33,7 +33,7 @@ class Objective(NamedTuple):
     other_starts: Callable[[Array, float], Iterable[Array]] = lambda point, cost: ()
 
 
-class Report(NamedTuple):
+class Convergence(NamedTuple):
     converged: bool
     message: str
     cost: float
@@ -54,7 +54,7 @@ def check_stopping_rule(tolerance: float, max_iterations: int) -> None:
 @np.errstate(all="ignore")
 def find_minimum(
     objective: Objective, tolerance: float, max_iterations: int
-) -> tuple[Array, Report]:
+) -> tuple[Array, Convergence]:
     """The lowest point reached from zero and the other starts. A failure is warned of."""
     check_stopping_rule(tolerance, max_iterations)
     point, report = _Search(objective, np.zeros(objective.size), tolerance, max_iterations).run()
@@ -83,13 +83,13 @@ class _Search:
         self._products = 0
         self.point, self.iterations = start, 0
 
-    def run(self) -> tuple[Array, Report]:
+    def run(self) -> tuple[Array, Convergence]:
         self.descend()
         self.approach()
         failure = self.finish() or self.probe()
         slope = float(np.linalg.norm(self._objective.gradient(self.point)))
         cost = self._objective.value(self.point)
-        return self.point, Report(
+        return self.point, Convergence(
             not failure, failure or "Converged.", cost, slope, self.iterations
         )
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag.assimilation._shared.checks import Array, Field
+from ngdiag.assimilation._shared.checks import Array, Flattened
 from ngdiag.assimilation._shared.covariance import as_covariance
 from ngdiag.assimilation._shared.operators import Linearisation, MatrixOperator, as_operator
 from ngdiag.assimilation._shared.transform import Transform, linearise_transformed
@@ -15,9 +15,9 @@ class Observations:
     """Checked observations. `time` is appended to argument names in messages."""
 
     def __init__(
-        self, y: Any, R: Any, h: Any, lognormal: Any, state: Field, time: str = ""
+        self, y: Any, R: Any, h: Any, lognormal: Any, state: Flattened, time: str = ""
     ) -> None:
-        field = Field(f"y{time}", y)
+        field = Flattened(f"y{time}", y)
         self.lognormal = field.lognormal_mask("lognormal_obs", lognormal)
         self.transform = Transform(self.lognormal)
         self.values = self.transform.to_gaussian(field.values)
@@ -59,7 +59,7 @@ def for_each_time(name: str, value: Any, count: int) -> list[Any]:
 
 
 def window_of_observations(
-    y: Any, R: Any, h: Any, lognormal: Any, state: Field
+    y: Any, R: Any, h: Any, lognormal: Any, state: Flattened
 ) -> list[Observations | None]:
     if not (isinstance(y, list | tuple) or np.ndim(y) > 0) or len(y) == 0:
         raise NgdiagError(

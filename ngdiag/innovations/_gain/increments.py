@@ -8,14 +8,14 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._kernels.maxent import posterior
 from ngdiag.innovations._attribution import refusals
-from ngdiag.innovations._gain.model import Model, fit_models, model_inputs, refuse_model
+from ngdiag.innovations._gain.model import ErrorPair, fit_models, model_inputs, refuse_model
 from ngdiag.innovations._shared.arrays import Values, is_single, labelled, numbers, pointwise
 from ngdiag.innovations._shared.status import Status
 
 ESTIMATES = ("blue", "mean", "median", "mode")
 
 
-def _analyse(model: Model, departure: np.ndarray, relative_sigma_b: np.ndarray) -> np.ndarray:
+def _analyse(model: ErrorPair, departure: np.ndarray, relative_sigma_b: np.ndarray) -> np.ndarray:
     """The estimates, the variance and the status, in rows."""
     if model.status > Status.AT_SUPPORT_END:
         return np.repeat([[np.nan]] * 5 + [[model.status]], departure.size, axis=1)
@@ -31,7 +31,7 @@ def _analyse(model: Model, departure: np.ndarray, relative_sigma_b: np.ndarray) 
     return np.array([blue, *(summary[row] for row in rows), status])
 
 
-def _increments(models: list[Model], index: np.ndarray, *inputs: np.ndarray) -> dict:
+def _increments(models: list[ErrorPair], index: np.ndarray, *inputs: np.ndarray) -> dict:
     departure, bias, std, relative_sigma_b = inputs
     impossible = (std <= 0) | (relative_sigma_b <= 0) | np.isinf(std + relative_sigma_b)
     standardised = np.where(impossible, np.nan, (departure - bias) / std)
@@ -50,7 +50,7 @@ def _increments(models: list[Model], index: np.ndarray, *inputs: np.ndarray) -> 
     }
 
 
-def _refuse(request: dict[str, float], model: Model) -> None:
+def _refuse(request: dict[str, float], model: ErrorPair) -> None:
     refusals.check_finite(request)
     for name in ("std", "relative_sigma_b"):
         if request[name] <= 0:

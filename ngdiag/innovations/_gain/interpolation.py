@@ -17,7 +17,7 @@ _NODES = chebyshev.chebpts2(_DEGREE + 1)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 
 
-class _Axis:
+class _Nodes:
     """One variable's values in a box. A constant one needs a single node."""
 
     def __init__(self, values: np.ndarray) -> None:
@@ -44,7 +44,7 @@ def _blocks(size: int) -> list[slice]:
     return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
 
 
-def _sum_series(coefficients: np.ndarray, x: _Axis, y: _Axis) -> np.ndarray:
+def _sum_series(coefficients: np.ndarray, x: _Nodes, y: _Nodes) -> np.ndarray:
     result = np.empty((len(coefficients), x.values.size))
     by_x = coefficients.reshape(-1, x.nodes.size)
     for block in _blocks(x.values.size):
@@ -64,7 +64,7 @@ def interpolate(
     boxes = [np.arange(x_values.size)] if x_values.size else []
     while boxes:
         points = boxes.pop()
-        x, y = _Axis(x_values[points]), _Axis(y_values[points])
+        x, y = _Nodes(x_values[points]), _Nodes(y_values[points])
         if points.size <= 3 * x.nodes.size * y.nodes.size:
             result[:, points] = function(x.values, y.values)
             continue
@@ -83,6 +83,6 @@ def interpolate(
 
 def averaging_rule(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights that give the mean over `values` of a smooth function."""
-    axis = _Axis(values)
+    axis = _Nodes(values)
     sums = sum(axis.polynomials(block).sum(axis=1) for block in _blocks(values.size))
     return axis.nodes, sums / values.size @ axis.to_coefficients

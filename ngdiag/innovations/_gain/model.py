@@ -25,7 +25,7 @@ from ngdiag.innovations._shared.status import Status
 _DEFAULTS = {"h3": 1.0, "h4": 1.0, "support": DEFAULT_SUPPORT}
 
 
-class Model(NamedTuple):
+class ErrorPair(NamedTuple):
     beta_o: float
     multipliers: np.ndarray
     log_partition: float
@@ -47,7 +47,7 @@ class Model(NamedTuple):
     def exact_posterior(
         self, departure: np.ndarray, sigma_b: np.ndarray, quantiles: bool = False
     ) -> np.ndarray:
-        return posterior.summarise(
+        return posterior.estimates(
             self.multipliers, self.support, self.sigma_o, sigma_b, departure, quantiles
         )
 
@@ -81,7 +81,7 @@ def model_inputs(errors: xr.Dataset) -> tuple[dict[str, xr.DataArray], float]:
     return inputs, checked_support(errors.support.item())
 
 
-def fit_models(inputs: Mapping[str, np.ndarray], support: float) -> list[Model]:
+def fit_models(inputs: Mapping[str, np.ndarray], support: float) -> list[ErrorPair]:
     """One model for each point of flat `model_inputs`."""
     fit = fit_errors(standardised_moments(inputs), support)
     status = model_status(inputs, fit.status)
@@ -89,7 +89,7 @@ def fit_models(inputs: Mapping[str, np.ndarray], support: float) -> list[Model]:
     explained = (status == Status.MISSING) & (inputs["status"] > Status.AT_SUPPORT_END)
     status = np.where(explained, inputs["status"], status).astype(int)
     return [
-        Model(inputs["beta_o"][i], fit.multipliers[i], fit.log_partition[i], support, status[i])
+        ErrorPair(inputs["beta_o"][i], fit.multipliers[i], fit.log_partition[i], support, status[i])
         for i in range(status.size)
     ]
 

@@ -13,7 +13,7 @@ from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT
 from ngdiag.innovations._attribution.refusals import check_innovations
 from ngdiag.innovations._attribution.scenarios import SCENARIOS, attribute
 from ngdiag.innovations._gain.interpolation import averaging_rule
-from ngdiag.innovations._gain.model import Model, fit_models, model_inputs, refuse_model
+from ngdiag.innovations._gain.model import ErrorPair, fit_models, model_inputs, refuse_model
 from ngdiag.innovations._shared.arrays import (
     Values,
     as_floats,
@@ -39,7 +39,7 @@ _ROUNDING = 1e-4
 _MOST_SPLITS = 10_000
 
 
-class _Sample(NamedTuple):
+class _Departures(NamedTuple):
     """Standardised innovations, if given, and σ_b over its root mean square."""
 
     departure: np.ndarray | None
@@ -47,7 +47,7 @@ class _Sample(NamedTuple):
 
 
 def _terms(
-    model: Model, departure: np.ndarray, sigma_b: np.ndarray, summary: np.ndarray
+    model: ErrorPair, departure: np.ndarray, sigma_b: np.ndarray, summary: np.ndarray
 ) -> np.ndarray:
     """1, the squared correction to the BLUE, and the same where it hangs on the support's ends."""
     square = (summary[posterior.MEAN] - model.gain(sigma_b) * departure) ** 2
@@ -59,7 +59,9 @@ def _sum_by_class(departure: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return np.array([np.bincount(classes, row, minlength=3) for row in terms])
 
 
-def _panel_integrals(model: Model, sigma: float, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _panel_integrals(
+    model: ErrorPair, sigma: float, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
     half = (high - low)[:, None] / 2
     departure = (low[:, None] + half * (1 + _GAUSS_NODES)).ravel()
     sigma_b = np.full_like(departure, sigma)
@@ -70,7 +72,7 @@ def _panel_integrals(model: Model, sigma: float, low: np.ndarray, high: np.ndarr
     return (integrand.reshape(3, low.size, -1) * half) @ _GAUSS_WEIGHTS
 
 
-def _first_edges(model: Model, sigma_b: float) -> np.ndarray:
+def _first_edges(model: ErrorPair, sigma_b: float) -> np.ndarray:
     """Panels over every pair of the errors' stretches, so that no narrow peak is missed."""
     observation, background = (posterior.stretches(row, model.support) for row in model.multipliers)
     ranges = (model.sigma_o * observation[:, None] - sigma_b * background[:, ::-1]).reshape(-1, 2)
@@ -78,7 +80,7 @@ def _first_edges(model: Model, sigma_b: float) -> np.ndarray:
     return np.unique([*edges, *_CLASS_EDGES, *-_CLASS_EDGES])
 
 
-def _integrate_by_class(model: Model, sigma_b: float) -> np.ndarray:
+def _integrate_by_class(model: ErrorPair, sigma_b: float) -> np.ndarray:
     """The expectation of `_terms` within each class, by halving panels until they agree."""
     edges = _first_edges(model, sigma_b)
     low, high = edges[:-1], edges[1:]
@@ -97,7 +99,7 @@ def _integrate_by_class(model: Model, sigma_b: float) -> np.ndarray:
     return sums + _sum_by_class((low + high) / 2, whole)
 
 
-def _under_model(rule: tuple[np.ndarray, np.ndarray], model: Model) -> tuple[np.ndarray, float]:
+def _under_model(rule: tuple[np.ndarray, np.ndarray], model: ErrorPair) -> tuple[np.ndarray, float]:
     """The mean of `_terms` by class and the BLUE's variance, under the model's own density."""
     nodes, weights = rule
     sigma_b = model.sigma_b * nodes / (1 - nodes)
@@ -106,7 +108,7 @@ def _under_model(rule: tuple[np.ndarray, np.ndarray], model: Model) -> tuple[np.
 
 
 def _over_sample(
-    departure: np.ndarray, relative_sigma_b: np.ndarray, model: Model
+    departure: np.ndarray, relative_sigma_b: np.ndarray, model: ErrorPair
 ) -> tuple[np.ndarray, float]:
     sigma_b = model.sigma_b * np.broadcast_to(relative_sigma_b, departure.shape)
     summary = model.posterior(posterior.MEAN_ROWS, departure, sigma_b)
@@ -114,7 +116,9 @@ def _over_sample(
     return sums / departure.size, model.beta_o * model.gain(sigma_b).mean()
 
 
-def _score(model: Model, average: Callable[[Model], tuple[np.ndarray, float]]) -> list[float]:
+def _score(
+    model: ErrorPair, average: Callable[[ErrorPair], tuple[np.ndarray, float]]
+) -> list[float]:
     if model.status > Status.AT_SUPPORT_END:
         return [*[np.nan] * len(SCORES), model.status]
     (frequency, square, at_end), blue_variance = average(model)
@@ -144,7 +148,7 @@ def _check_heteroscedasticity(inputs: dict[str, np.ndarray], relative_sigma_b: n
         )
 
 
-def _scores(sample: _Sample, support: float, names: tuple, *arrays: np.ndarray) -> dict:
+def _scores(sample: _Departures, support: float, names: tuple, *arrays: np.ndarray) -> dict:
     inputs = dict(zip(names, arrays, strict=True))
     departure, relative = sample
     _check_heteroscedasticity(inputs, relative)
@@ -167,7 +171,7 @@ def _standardise(departure: np.ndarray) -> np.ndarray:
     return (departure - departure.mean()) / departure.std(ddof=1)
 
 
-def _sample(departure: Values | None, sigma_b: Values | None) -> _Sample:
+def _sample(departure: Values | None, sigma_b: Values | None) -> _Departures:
     if isinstance(departure, xr.DataArray) and isinstance(sigma_b, xr.DataArray):
         sigma_b = sigma_b.transpose(*departure.dims, ..., missing_dims="ignore")
     sigma = as_floats("sigma_b", 1.0 if sigma_b is None else sigma_b)
@@ -182,7 +186,7 @@ def _sample(departure: Values | None, sigma_b: Values | None) -> _Sample:
     if not (np.isfinite(sigma) & (sigma >= 0)).all() or not sigma.any():
         raise NgdiagError("sigma_b must be finite and not negative, with some positive values.")
     relative = np.maximum(sigma / np.sqrt(np.mean(sigma**2)), _LEAST_SIGMA_B)
-    return _Sample(None if values is None else _standardise(values[present]), relative)
+    return _Departures(None if values is None else _standardise(values[present]), relative)
 
 
 def impact(

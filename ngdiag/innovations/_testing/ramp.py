@@ -29,7 +29,7 @@ _STARTS, _POLISHED = 8, 3
 _NARROWEST = 1e-6
 
 
-class _Bins(NamedTuple):
+class _Runs(NamedTuple):
     """Runs of rows in the order of the predictor, which is scaled to 0..1; departures to std 1."""
 
     share: np.ndarray
@@ -53,7 +53,7 @@ def _unpacked(free: np.ndarray) -> list[float]:
     return [*np.exp(free[:2]), free[2], free[2] + (1 - free[2]) * free[3]]
 
 
-def _misfit(free: np.ndarray, bins: _Bins) -> tuple[float, np.ndarray]:
+def _misfit(free: np.ndarray, bins: _Runs) -> tuple[float, np.ndarray]:
     """Minus the Gaussian log-likelihood of a row, at the best constant bias; and its gradient."""
     ramp = _unpacked(free)
     spread, derivatives = _spread(ramp, bins.predictor)
@@ -64,7 +64,7 @@ def _misfit(free: np.ndarray, bins: _Bins) -> tuple[float, np.ndarray]:
     return float(bins.share @ (np.log(spread) + ratio / 2)), np.array(gradient)
 
 
-def _first_guesses(bins: _Bins) -> list[np.ndarray]:
+def _first_guesses(bins: _Runs) -> list[np.ndarray]:
     levels = np.linspace(0, 1, _STARTS)
     knots = np.unique([*levels, *np.quantile(bins.predictor, levels)]).clip(0, 1)
     square, guesses = bins.variance + bins.mean**2 + _NARROWEST, []
@@ -92,7 +92,7 @@ def _fit(departure: np.ndarray, predictor: np.ndarray) -> list[float] | None:
     if firsts.size < 2:
         return None
     low, width = centre[0], centre[-1] - centre[0]
-    bins = _Bins(sizes / sizes.sum(), (centre - low) / width, mean, np.maximum(square - mean**2, 0))
+    bins = _Runs(sizes / sizes.sum(), (centre - low) / width, mean, np.maximum(square - mean**2, 0))
     bounds = [(-12, 7), (-12, 7), (0, 1 - _NARROWEST), (_NARROWEST, 1)]
     fits = [
         minimize(_misfit, guess, (bins,), "L-BFGS-B", jac=True, bounds=bounds, tol=1e-12)

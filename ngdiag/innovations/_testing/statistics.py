@@ -24,11 +24,11 @@ from ngdiag.innovations._testing.groups import (
 )
 from ngdiag.innovations._testing.significance import MOST_REPLICATES, P_VALUES
 from ngdiag.innovations._testing.spreads import normalised, stated_errors
-from ngdiag.innovations._testing.verdicts import DOUBTS, judge
+from ngdiag.innovations._testing.verdicts import ADJUSTED_TEST, judge
 
 _MOMENTS = ("count", "removed", "bias", "std", "skewness", "excess_kurtosis", "negentropy_approx")
 _SPECIFIED = ("sigma_o", "sigma_b_mean", "sigma_b_std", "h1", "h3", "h4")
-_COLUMNS = (*_MOMENTS, *P_VALUES, *_SPECIFIED, *TUNING_BOUNDS, "status", "verdict", *DOUBTS)
+_COLUMNS = (*_MOMENTS, *P_VALUES, *_SPECIFIED, *TUNING_BOUNDS, "status", "verdict", *ADJUSTED_TEST)
 _IN_DEPARTURE_UNITS = ("bias", "std", "sigma_o", "sigma_b_mean", "sigma_b_std")
 
 

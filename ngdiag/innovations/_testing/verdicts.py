@@ -20,7 +20,7 @@ from ngdiag.innovations._testing.groups import Group, used_rows
 from ngdiag.innovations._testing.significance import P_VALUES, adjusted, p_values
 from ngdiag.innovations._testing.spreads import stated_errors, stated_spread
 
-DOUBTS = ("effective_count", "p_value", "p_value_adjusted", "kurtosis_explained")
+ADJUSTED_TEST = ("effective_count", "p_value", "p_value_adjusted", "kurtosis_explained")
 
 _WORTH_NAMING = 0.1  # of the kurtosis
 _LEAST_VARIATION = 0.01  # the excess kurtosis that the stated spreads would give
@@ -183,7 +183,7 @@ def judge(
     replicates: int,
     seed: int,
 ) -> dict[str, np.ndarray]:
-    """The columns `P_VALUES`, `DOUBTS` and `verdict`, for groups whose moments are in `table`."""
+    """`P_VALUES`, `ADJUSTED_TEST` and `verdict`, for groups whose moments are in `table`."""
     rows, cases = _Rows(innovations), {}
     for index in np.flatnonzero(table["status"] == Status.OK).tolist():
         moments = (table[name][index].item() for name in ("count", "skewness", "excess_kurtosis"))
@@ -193,7 +193,7 @@ def judge(
     for case in cases.values():
         rows.look_for_cut(case)
     _test([case.restored for case in cases.values()], alpha, replicates, seed)
-    columns = {name: np.full(len(groups), np.nan) for name in (*P_VALUES, *DOUBTS)}
+    columns = {name: np.full(len(groups), np.nan) for name in (*P_VALUES, *ADJUSTED_TEST)}
     is_scaled = "normalised_by" in innovations.departure.attrs
     verdicts = [
         _untested(*row, is_scaled) for row in zip(table["count"], table["status"], strict=True)

@@ -71,10 +71,10 @@ def test_blocks_of_any_shape_and_type_read_back(tmp_path, name, chunks):
         {"height": (dims, da.from_array(values + 1, 2))},
     )
     work = WorkFolder(tmp_path / name, "test")
-    writes, stored = scheduling.schedule(scheduling.Job("", fields), work)
+    writes, stored = scheduling.schedule(scheduling.LazyFields("", fields), work)
     with work.locked():
         work.start({"": stored.assign_attrs({FORMAT_KEY: 1})}, {})
-        for wave in scheduling.waves(writes, set()):
+        for wave in scheduling.in_graphs(writes, set()):
             dask.get(*scheduling.graph_of(wave))
         xr.testing.assert_equal(stored, fields)
         work.publish()

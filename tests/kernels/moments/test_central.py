@@ -20,8 +20,8 @@ def awkward_points(scale):
 @given(st.integers(1, 29), st.sampled_from([1e-200, 1.0, 1e200]))
 def test_merging_two_parts_equals_summarising_the_whole(cut, scale):
     x = awkward_points(scale)
-    merged, whole = central.summarise(x[:cut]), central.summarise(x)
-    central.merge_into(merged, central.summarise(x[cut:]))
+    merged, whole = central.moments_of(x[:cut]), central.moments_of(x)
+    central.merge_into(merged, central.moments_of(x[cut:]))
     assert_array_equal(merged[central.COUNT], whole[central.COUNT])
     assert_allclose(merged[central.SPREAD], whole[central.SPREAD], rtol=1e-12)
     assert_allclose(merged[central.SKEWNESS :], whole[central.SKEWNESS :], atol=1e-11)
@@ -46,7 +46,7 @@ def test_the_kurtosis_score_falls_to_a_floor_at_its_pole(reference, mixed_counts
 def test_sums_carry_over_from_one_sweep_of_members_to_the_next(members):
     x = np.random.default_rng(1).gamma(2.0, size=(members, 107)) + 280
     x[:-5, 3] = x[-1, 40] = x[0, 70] = x[members // 2, 106] = np.nan
-    summary = central.summarise(x)
+    summary = central.moments_of(x)
     assert_array_equal(summary[central.COUNT], np.isfinite(x).sum(axis=0))
     assert_allclose(summary[central.SPREAD], np.nanstd(x, axis=0), rtol=1e-12)
     assert_allclose(summary[central.SKEWNESS], stats.skew(x, nan_policy="omit"), atol=1e-10)

@@ -1,4 +1,4 @@
-"""One array made of pieces in many files, any block of which is read into a single buffer."""
+"""One array made of those in many files, any block of which is read into a single buffer."""
 
 import itertools
 from bisect import bisect_left, bisect_right
@@ -24,12 +24,12 @@ class Reader(Protocol):
         """Fill `out` with the values in `region`."""
 
 
-class Piece(NamedTuple):
+class FileArray(NamedTuple):
     """One variable in one file."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
-    grain: tuple[int, ...]  # the least that can be decoded at once
+    read_unit: tuple[int, ...]  # the least that can be decoded at once
     packing: Packing
     reader: Reader
 
@@ -60,39 +60,41 @@ def overlaps(
         yield tuple(zip(*box, strict=True)) or ((), (), ())  # type: ignore[misc]
 
 
-class Mosaic:
-    """Pieces on a grid, with as much of numpy's interface as `dask.array.from_array` needs.
+class JoinedArray:
+    """Files' arrays on a grid, with as much of numpy's interface as `dask.array.from_array` needs.
 
-    `pieces` lists the cells in C order. A piece that lacks a dimension is one element thick there.
+    `arrays` lists the cells in C order. One that lacks a dimension is one element thick there.
     """
 
-    def __init__(self, dims: Sequence[str], pieces: Sequence[Piece], grid: dict[str, int]) -> None:
+    def __init__(
+        self, dims: Sequence[str], arrays: Sequence[FileArray], grid: dict[str, int]
+    ) -> None:
         self.dims = tuple(dims)
-        cells = np.arange(len(pieces)).reshape([*grid.values(), *[1] * (len(dims) - len(grid))])
+        cells = np.arange(len(arrays)).reshape([*grid.values(), *[1] * (len(dims) - len(grid))])
         order = [*grid, *(dim for dim in dims if dim not in grid)]
         self._cells = cells.transpose([order.index(dim) for dim in dims])
-        self._pieces = list(pieces)
+        self._arrays = list(arrays)
         self._edges = [self._edges_along(dim) for dim in dims]
         self.shape = tuple(edges[-1] for edges in self._edges)
         self.ndim = len(dims)
-        self.dtype = np.result_type(*{piece.packing.decoded for piece in pieces})
+        self.dtype = np.result_type(*{array.packing.decoded for array in arrays})
 
     def _edges_along(self, dim: str) -> list[int]:
         line = self._cells[tuple(slice(None) if other == dim else 0 for other in self.dims)]
-        pieces = [self._pieces[cell] for cell in line]
+        arrays = [self._arrays[cell] for cell in line]
         lengths = [
-            piece.shape[piece.dims.index(dim)] if dim in piece.dims else 1 for piece in pieces
+            array.shape[array.dims.index(dim)] if dim in array.dims else 1 for array in arrays
         ]
         return [0, *itertools.accumulate(lengths)]
 
     @property
-    def grain(self) -> dict[str, int]:
+    def read_unit(self) -> dict[str, int]:
         """The largest stored chunk along each dimension."""
-        grain = dict.fromkeys(self.dims, 1)
-        for dims, shape, chunk in {piece[:3] for piece in self._pieces}:
+        read_unit = dict.fromkeys(self.dims, 1)
+        for dims, shape, chunk in {array[:3] for array in self._arrays}:
             for dim, size, length in zip(dims, shape, chunk, strict=True):
-                grain[dim] = max(grain[dim], min(size, length))
-        return grain
+                read_unit[dim] = max(read_unit[dim], min(size, length))
+        return read_unit
 
     def __getitem__(self, key: Any) -> np.ndarray:
         # Dask merges a user's selection into the read, so integers and steps arrive here too.
@@ -103,12 +105,12 @@ class Mosaic:
         block = buffers.empty([span.stop - span.start for span in region], self.dtype)
         if not block.size:
             return block
-        for cell, in_piece, in_block in overlaps(region, self._edges):
-            piece = self._pieces[self._cells[cell]]
-            axes = [self.dims.index(dim) for dim in piece.dims]
+        for cell, in_array, in_block in overlaps(region, self._edges):
+            array = self._arrays[self._cells[cell]]
+            axes = [self.dims.index(dim) for dim in array.dims]
             absent = [axis for axis in range(self.ndim) if axis not in axes]
             out = block[(*in_block, ...)].transpose(absent + axes)[(0,) * len(absent) + (...,)]
-            piece.read(tuple(in_piece[axis] for axis in axes), out)
+            array.read(tuple(in_array[axis] for axis in axes), out)
         return block
 
 

@@ -15,19 +15,19 @@ from ngdiag._conventions.dimensions import MEMBER, role_attrs
 from ngdiag._conventions.models import is_in
 from ngdiag._io.ensemble.contents import views
 from ngdiag._io.ensemble.contents.coordinates import has_date_units
-from ngdiag._io.ensemble.contents.file_contents import Part, PartBuilder, RawVariable
+from ngdiag._io.ensemble.contents.file_contents import ContentsBuilder, FileContents, RawVariable
 
 Variables = dict[str, RawVariable]
 _UNITS = "seconds since 1970-01-01"
 
 
-def build_part(
-    builder: PartBuilder,
+def build_contents(
+    builder: ContentsBuilder,
     path: str,
     variables: Variables,
     attrs: Mapping[str, Any],
     groups: Callable[[], list[str]],
-) -> Part:
+) -> FileContents:
     """Like `PartBuilder.build`, with the models' conventions applied."""
     variables, attrs, notes = dict(variables), dict(attrs), {}
     calendar = times.calendar_named(_attribute(attrs, "calendar"))
@@ -48,8 +48,8 @@ def build_part(
             del variables[name]
         elif listed:
             attrs["coordinates"] = f"{attrs.get('coordinates', '')} {name}"
-    part = builder.build(path, variables, attrs, groups)._replace(notes=notes)
-    return _only_members(part, *copies) if copies else part
+    file = builder.build(path, variables, attrs, groups)._replace(notes=notes)
+    return _only_members(file, *copies) if copies else file
 
 
 def _attribute(attrs: Mapping[str, Any], column: str) -> Any:
@@ -110,21 +110,21 @@ def _in_memory(variable: RawVariable, dims: tuple[str, ...], values: np.ndarray)
     return variable._replace(dims=dims, shape=values.shape, dtype=values.dtype, values=values)
 
 
-def _only_members(part: Part, name: str, dim: str, texts: list[str]) -> Part:
+def _only_members(file: FileContents, name: str, dim: str, texts: list[str]) -> FileContents:
     """Leave out the mean, the spread and the inflation that lie among the members."""
     found = [re.fullmatch(r".*ensemble member +([0-9]{1,9})", text) for text in texts]
     places = [place for place, match in enumerate(found) if match]
-    if not places or dim not in part.sizes:
-        return part
+    if not places or dim not in file.sizes:
+        return file
     if places[-1] - places[0] >= len(places):
         raise NgdiagError(
-            f"{name} in {part.path} lists other things between the members. Select the members "
+            f"{name} in {file.path} lists other things between the members. Select the members "
             f"with ncks -d {dim},FIRST,LAST."
         )
-    part = views.cut(part, dim, places[0], places[-1] + 1)
+    file = views.cut(file, dim, places[0], places[-1] + 1)
     others = ", ".join(text for text, match in zip(texts, found, strict=True) if not match)
     note = f"the members that {name} lists" + (f", without: {others}" if others else "")
     numbers = [int(match[1]) for match in found if match]
     return views.with_coordinate(
-        part, dim, xr.Variable(dim, numbers, role_attrs(MEMBER, note)), note
+        file, dim, xr.Variable(dim, numbers, role_attrs(MEMBER, note)), note
     )

@@ -16,7 +16,7 @@ from ngdiag._base.errors import NgdiagError, unknown_name, warn
 from ngdiag._conventions.dimensions import LEAD_TIME, MEMBER, TIME, Role, describes, role_attrs
 from ngdiag._conventions.models import is_in
 from ngdiag._io.ensemble.contents import coordinates, packing
-from ngdiag._io.ensemble.contents.arrays import Piece, Reader
+from ngdiag._io.ensemble.contents.arrays import FileArray, Reader
 
 _GEOLOCATION = Role(
     "geolocation",
@@ -35,40 +35,40 @@ class RawVariable(NamedTuple):
     dtype: np.dtype
     attrs: dict[str, Any]
     values: Any
-    grain: tuple[int, ...]
+    read_unit: tuple[int, ...]
     reader: Reader
     # Attributes that the format implies, found only if the variable is opened as data.
     implied: Callable[[], dict[str, Any]] = dict
 
 
-class Field(NamedTuple):
-    piece: Piece
+class FileVariable(NamedTuple):
+    array: FileArray
     attrs: dict[str, Any]
 
 
-class Part(NamedTuple):
+class FileContents(NamedTuple):
     path: str
-    fields: dict[str, Field]
+    fields: dict[str, FileVariable]
     coords: dict[str, xr.Variable]
-    large_coords: dict[str, Field]
+    large_coords: dict[str, FileVariable]
     attrs: dict[str, Any]
     notes: dict[str, str]  # for coordinates that were not simply read, where they came from
     is_windowed: bool
 
     @property
     def sizes(self) -> dict[str, int]:
-        pieces = [field.piece for field in self.fields.values()]
-        return {dim: n for piece in pieces for dim, n in zip(piece.dims, piece.shape, strict=True)}
+        arrays = [field.array for field in self.fields.values()]
+        return {dim: n for array in arrays for dim, n in zip(array.dims, array.shape, strict=True)}
 
 
-class PartBuilder:
+class ContentsBuilder:
     """Sorts the variables of each file into data and coordinates, by the CF conventions."""
 
     def __init__(
         self, wanted: list[str] | None, roles: Mapping[str, tuple[Role, str]], group: str | None
     ) -> None:
         self.group = (group or "").strip("/")
-        self.doubts: dict[str, str] = {}  # by subject, so that each is said once
+        self.warnings: dict[str, str] = {}  # by subject, so that each is said once
         self._wanted = wanted
         self._roles = roles
         self._offered: dict[str, None] = {}
@@ -80,7 +80,7 @@ class PartBuilder:
         variables: dict[str, RawVariable],
         attrs: Mapping[Any, Any],
         groups: Callable[[], list[str]],
-    ) -> Part:
+    ) -> FileContents:
         """`groups` lists the file's groups, for the message if there are no data."""
         variables = _without_repeated_dims(variables)
         labels = self._coordinate_names(variables, attrs)
@@ -88,10 +88,12 @@ class PartBuilder:
         if not data:
             raise self.no_data(path, groups())
         self._offered |= dict.fromkeys(data)
-        fields = {name: _field(variables[name]) for name in self._wanted or data if name in data}
+        fields = {
+            name: _file_variable(variables[name]) for name in self._wanted or data if name in data
+        }
         kept = {key: value for key, value in attrs.items() if key != "coordinates"}
-        part = Part(path, fields, {}, {}, kept, {}, _is_windowed(fields, variables))
-        sizes = part.sizes
+        file = FileContents(path, fields, {}, {}, kept, {}, _is_windowed(fields, variables))
+        sizes = file.sizes
         used = [name for name in labels if set(variables[name].dims[:-1]) <= set(sizes)]
         parents = _bounded(variables, used)
         for name in used:
@@ -100,10 +102,10 @@ class PartBuilder:
             if self._wanted and not (is_bounds or is_text or set(raw.dims) <= set(sizes)):
                 continue
             if _is_large(raw) and (is_bounds or len(raw.dims) > 2):
-                part.large_coords[name] = _field(raw)
+                file.large_coords[name] = _file_variable(raw)
             else:
-                part.coords[name] = self._coordinate(name, raw, parents.get(name))
-        return part
+                file.coords[name] = self._coordinate(name, raw, parents.get(name))
+        return file
 
     def no_data(self, path: str, groups: list[str]) -> NgdiagError:
         where = f"in the group {self.group!r}" if self.group else "at its top level"
@@ -176,11 +178,13 @@ def _without_repeated_dims(variables: dict[str, RawVariable]) -> dict[str, RawVa
     return usable
 
 
-def _field(raw: RawVariable) -> Field:
+def _file_variable(raw: RawVariable) -> FileVariable:
     decoding = packing.Packing.of(raw.dtype, raw.attrs | raw.implied())
-    piece = Piece(raw.dims, raw.shape, raw.grain, decoding, raw.reader)
+    array = FileArray(raw.dims, raw.shape, raw.read_unit, decoding, raw.reader)
     consumed = (*packing.ATTRIBUTES, "coordinates")
-    return Field(piece, {key: value for key, value in raw.attrs.items() if key not in consumed})
+    return FileVariable(
+        array, {key: value for key, value in raw.attrs.items() if key not in consumed}
+    )
 
 
 def _is_label(name: str, raw: RawVariable) -> bool:
@@ -217,7 +221,7 @@ def time_method(attrs: Mapping[str, Any]) -> str:
     return "".join(re.findall(pattern, str(attrs["cell_methods"]), re.IGNORECASE)[-1:])
 
 
-def _is_windowed(fields: Mapping[str, Field], variables: Mapping[str, RawVariable]) -> bool:
+def _is_windowed(fields: Mapping[str, FileVariable], variables: Mapping[str, RawVariable]) -> bool:
     """Whether the file's time bounds may apply to these fields, and not just to its others."""
     own = {time_method(field.attrs) for field in fields.values()} - {"point"}
     if own == {""}:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ngdiag._io.ensemble.contents.arrays import Piece, Reader, Region
-from ngdiag._io.ensemble.contents.file_contents import Field, Part
+from ngdiag._io.ensemble.contents.arrays import FileArray, Reader, Region
+from ngdiag._io.ensemble.contents.file_contents import FileContents, FileVariable
 
 
 class _Shifted(NamedTuple):
@@ -25,50 +25,52 @@ class _Shifted(NamedTuple):
         self.reader.read(tuple(spans), out)
 
 
-def cut(part: Part, dim: str, start: int, stop: int) -> Part:
+def cut(file: FileContents, dim: str, start: int, stop: int) -> FileContents:
     """The stretch from `start` to `stop` along a dimension."""
 
-    def cut_piece(piece: Piece) -> Piece:
-        axis = piece.dims.index(dim)
-        shape = (*piece.shape[:axis], stop - start, *piece.shape[axis + 1 :])
-        return piece._replace(shape=shape, reader=_Shifted(piece.reader, axis, start))
+    def cut_array(array: FileArray) -> FileArray:
+        axis = array.dims.index(dim)
+        shape = (*array.shape[:axis], stop - start, *array.shape[axis + 1 :])
+        return array._replace(shape=shape, reader=_Shifted(array.reader, axis, start))
 
-    return _changed(part, dim, cut_piece, lambda c: c.isel({dim: slice(start, stop)}))
+    return _changed(file, dim, cut_array, lambda c: c.isel({dim: slice(start, stop)}))
 
 
-def renamed(part: Part, old: str, new: str) -> Part:
+def renamed(file: FileContents, old: str, new: str) -> FileContents:
     """With a dimension renamed. Its coordinate keeps the old name."""
 
     def names(dims: tuple) -> tuple[str, ...]:
         return tuple(new if dim == old else dim for dim in dims)
 
     return _changed(
-        part,
+        file,
         old,
-        lambda piece: piece._replace(dims=names(piece.dims)),
+        lambda array: array._replace(dims=names(array.dims)),
         lambda c: xr.Variable(names(c.dims), c.data, c.attrs, c.encoding),
     )
 
 
-def with_coordinate(part: Part, name: str, coordinate: xr.Variable, note: str = "") -> Part:
+def with_coordinate(
+    file: FileContents, name: str, coordinate: xr.Variable, note: str = ""
+) -> FileContents:
     """With one more coordinate, and a note of where it came from."""
-    notes = part.notes | {name: note} if note else part.notes
-    return part._replace(coords=part.coords | {name: coordinate}, notes=notes)
+    notes = file.notes | {name: note} if note else file.notes
+    return file._replace(coords=file.coords | {name: coordinate}, notes=notes)
 
 
 def _changed(
-    part: Part,
+    file: FileContents,
     dim: str,
-    piece: Callable[[Piece], Piece],
+    array: Callable[[FileArray], FileArray],
     coordinate: Callable[[xr.Variable], xr.Variable],
-) -> Part:
-    def changed(fields: dict[str, Field]) -> dict[str, Field]:
+) -> FileContents:
+    def changed(fields: dict[str, FileVariable]) -> dict[str, FileVariable]:
         return {
-            name: field._replace(piece=piece(field.piece)) if dim in field.piece.dims else field
+            name: field._replace(array=array(field.array)) if dim in field.array.dims else field
             for name, field in fields.items()
         }
 
-    coords = {name: coordinate(c) if dim in c.dims else c for name, c in part.coords.items()}
-    return part._replace(
-        fields=changed(part.fields), coords=coords, large_coords=changed(part.large_coords)
+    coords = {name: coordinate(c) if dim in c.dims else c for name, c in file.coords.items()}
+    return file._replace(
+        fields=changed(file.fields), coords=coords, large_coords=changed(file.large_coords)
     )

@@ -9,16 +9,16 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, first_few, unknown_name, warn
 from ngdiag._conventions.dimensions import LEAD_TIME, role_attrs
-from ngdiag._io.ensemble.contents.arrays import Mosaic, Piece
+from ngdiag._io.ensemble.contents.arrays import FileArray, JoinedArray
 from ngdiag._io.ensemble.contents.packing import Packing
 from ngdiag._io.ensemble.grib import indexing, naming, numbering, placement
-from ngdiag._io.ensemble.grib.grid_section import Grid
+from ngdiag._io.ensemble.grib.grid_section import GribGrid
 from ngdiag._io.ensemble.grib.indexing import Index
 from ngdiag._io.ensemble.grib.variable import GribVariable, grid_difference, in_nanoseconds, lay_out
 from ngdiag._io.ensemble.joining.dataset import Assembly, StoredVariable
 from ngdiag._io.files import templates
 
-Version = TypeVar("Version", xr.Variable, Grid)
+Version = TypeVar("Version", xr.Variable, GribGrid)
 
 _PACKING = Packing(np.dtype(np.float32), np.dtype(np.float32))  # the reader gives physical values
 _MEMBER_ATTRS = {"standard_name": "realization", "long_name": "ensemble member", "units": "1"}
@@ -41,7 +41,7 @@ def read_assembly(
     are_all_summaries = all(quantity.is_summary for quantity in index.names)
     selections = naming.variables(index, is_numbered)
     variables, problems, static = {}, {}, set()
-    grids: dict[str, Grid] = {}
+    grids: dict[str, GribGrid] = {}
     for name in wanted or selections:
         if name not in selections:
             raise unknown_name("variable", name, selections)
@@ -65,9 +65,9 @@ def read_assembly(
             f"{first_few(list(variables))} do not differ in the GRIB key 'number'. "
             "Give the files of all members."
         )
-    for doubt in dict.fromkeys(variable.placed.doubt for variable in variables.values()):
-        if doubt:
-            warn(doubt)
+    for warning in dict.fromkeys(variable.placed.warning for variable in variables.values()):
+        if warning:
+            warn(warning)
     return _assemble(index, variables, member_dim or placeholder or "number", stated)
 
 
@@ -184,6 +184,6 @@ def _stored(variable: GribVariable, dims: tuple[str, ...]) -> StoredVariable:
         variable.placed.rows["allows_partial_reads"].all() and not reader.places["scanning"].any()
     )
     least = (1, *reader.shape[1:]) if by_rows else reader.shape
-    shape, grain = (*reader.places.shape, *reader.shape), (*[1] * reader.places.ndim, *least)
-    piece = Piece(dims, shape, grain, _PACKING, reader)
-    return StoredVariable(Mosaic(dims, [piece], {}), variable.attrs)
+    shape, read_unit = (*reader.places.shape, *reader.shape), (*[1] * reader.places.ndim, *least)
+    array = FileArray(dims, shape, read_unit, _PACKING, reader)
+    return StoredVariable(JoinedArray(dims, [array], {}), variable.attrs)

@@ -20,7 +20,7 @@ _ON_A_PLANE = (
 _ONE_WAY = ("lambert", "lambert_lam", "polar_stereographic", "mercator")
 
 
-class Grid(NamedTuple):
+class GribGrid(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     coords: dict[str, xr.Variable]
@@ -29,7 +29,7 @@ class Grid(NamedTuple):
     identity: tuple[str, str] | None  # a key and its value, if there are no positions to compare
 
 
-def describe(keys: Keys) -> Grid:
+def describe(keys: Keys) -> GribGrid:
     """The grid, with rows and columns in the directions of the first ones in the file."""
     kind, points = keys["gridType"], keys["numberOfPoints"]
     if keys["packingType"].startswith(("spectral", "bifourier")):
@@ -38,7 +38,7 @@ def describe(keys: Keys) -> Grid:
             "as with 'cdo sp2gp'."
         )
     if kind == "unstructured_grid":
-        return Grid(("values",), (points,), {}, None, 0, ("uuidOfHGrid", keys["uuidOfHGrid"]))
+        return GribGrid(("values",), (points,), {}, None, 0, ("uuidOfHGrid", keys["uuidOfHGrid"]))
     mode = keys.get("scanningMode:int", 0) & (255 if keys["edition"] == 2 else 0b1110_0000)
     rows, columns = keys.get("Ny:int", 0), keys.get("Nx:int", 0)
     raster = (rows, columns) if rows * columns == points else None
@@ -59,7 +59,7 @@ def describe(keys: Keys) -> Grid:
         identity = ("md5GridSection", keys["md5GridSection"])
     if raster and positions and kind in _ON_AXES:
         coords = _axes(*(values.reshape(raster) for values in positions.values()))
-        return Grid(tuple(coords), raster, coords, raster, scanning, None)
+        return GribGrid(tuple(coords), raster, coords, raster, scanning, None)
     dims, shape = (
         (("y", "x"), raster) if raster and kind in _ON_A_PLANE else (("values",), (points,))
     )
@@ -67,7 +67,7 @@ def describe(keys: Keys) -> Grid:
         name: xr.Variable(dims, values.reshape(shape), coordinate_attrs(name))
         for name, values in positions.items()
     }
-    return Grid(dims, shape, coords, raster, scanning, identity)
+    return GribGrid(dims, shape, coords, raster, scanning, identity)
 
 
 def in_rows(values: np.ndarray, raster: tuple[int, int], scanning: int) -> np.ndarray:

@@ -18,7 +18,7 @@ _TYPES = {"time": "M8[s]", "valid_time": "M8[s]", "indexing_time": "M8[s]", "ste
 _BY_NUMBER = "the GRIB key 'number'"
 
 
-class Axis(NamedTuple):
+class MessageAxis(NamedTuple):
     labels: np.ndarray
     places: np.ndarray  # of each message along it
 
@@ -28,7 +28,7 @@ class Placed(NamedTuple):
     members: list[tuple[Any, ...]]  # each one's label, after whatever else it takes to differ
     axes: dict[str, np.ndarray]
     basis: str  # how the members were told apart
-    doubt: str | None = None
+    warning: str | None = None
 
 
 class _Incomplete(Exception):
@@ -87,24 +87,26 @@ def labels_of(index: Index, name: str, rows: np.ndarray) -> np.ndarray:
 
 def _axes(
     index: Index, rows: np.ndarray, time_axes: tuple[str, ...], stated: Mapping[str, Sequence[Any]]
-) -> dict[str, Axis]:
+) -> dict[str, MessageAxis]:
     axes = {
-        name: Axis(*np.unique(labels_of(index, name, rows), return_inverse=True))
+        name: MessageAxis(*np.unique(labels_of(index, name, rows), return_inverse=True))
         for name in (*time_axes, "level")
     }
     if index.fields[rows["field"][0]].quantity.level_type.startswith("isobaricIn"):
         labels, places = axes["level"]
-        axes["level"] = Axis(labels[::-1], labels.size - 1 - places)
-    further: dict[str, Axis] = {}
+        axes["level"] = MessageAxis(labels[::-1], labels.size - 1 - places)
+    further: dict[str, MessageAxis] = {}
     for name, by_file in stated.items():
-        axis = Axis(*np.unique(np.asarray(by_file)[rows["file"]], return_inverse=True))
+        axis = MessageAxis(*np.unique(np.asarray(by_file)[rows["file"]], return_inverse=True))
         known = [rows["number"], *(other.places for other in (axes | further).values())]
         if distinct(*known, axis.places)[0].size > distinct(*known)[0].size:  # it adds something
             further[name] = axis
     return further | axes
 
 
-def _filled(rows: np.ndarray, members: np.ndarray, axes: dict[str, Axis]) -> np.ndarray | None:
+def _filled(
+    rows: np.ndarray, members: np.ndarray, axes: dict[str, MessageAxis]
+) -> np.ndarray | None:
     """The rows on their grid, if there is exactly one for each cell."""
     shape = (int(members.max()) + 1, *(axis.labels.size for axis in axes.values()))
     if math.prod(shape) != rows.size:
@@ -114,15 +116,15 @@ def _filled(rows: np.ndarray, members: np.ndarray, axes: dict[str, Axis]) -> np.
     return rows[order] if order.min() >= 0 else None
 
 
-def _labels(axes: dict[str, Axis]) -> dict[str, np.ndarray]:
+def _labels(axes: dict[str, MessageAxis]) -> dict[str, np.ndarray]:
     return {name: axis.labels for name, axis in axes.items()}
 
 
 def _arrange(
-    index: Index, rows: np.ndarray, axes: dict[str, Axis], chosen: Any
-) -> arrangement.Layout:
-    tiles = [
-        arrangement.Tile(
+    index: Index, rows: np.ndarray, axes: dict[str, MessageAxis], chosen: Any
+) -> arrangement.Arrangement:
+    records = [
+        arrangement.Record(
             index.path(rows[place]),
             1 if (number := int(rows["number"][place])) == UNNUMBERED else (index.label(number),),
             tuple((axis.labels[axis.places[place]],) for axis in axes.values()),
@@ -130,10 +132,10 @@ def _arrange(
         for place in chosen
     ]
     levels = axes["level"].labels
-    return arrangement.arrange(tiles, list(axes), ["level"] if levels[0] > levels[-1] else [])
+    return arrangement.arrange(records, list(axes), ["level"] if levels[0] > levels[-1] else [])
 
 
-def _static(index: Index, rows: np.ndarray, axes: dict[str, Axis]) -> Placed:
+def _static(index: Index, rows: np.ndarray, axes: dict[str, MessageAxis]) -> Placed:
     firsts, cells = distinct(*(axis.places for axis in axes.values()))
     for repeat in np.flatnonzero(firsts[cells] != np.arange(rows.size)):
         if not index.hold_the_same(pair := rows[[firsts[cells[repeat]], repeat]]):
@@ -142,13 +144,13 @@ def _static(index: Index, rows: np.ndarray, axes: dict[str, Axis]) -> Placed:
                 f"It has other values in {places}, but nothing in the messages says that these "
                 "are different members. Number them (grib_set -s number=...), or leave one out."
             )
-    kept = {name: Axis(labels, places[firsts]) for name, (labels, places) in axes.items()}
+    kept = {name: MessageAxis(labels, places[firsts]) for name, (labels, places) in axes.items()}
     if (filled := _filled(rows[firsts], np.zeros_like(firsts), kept)) is None:
         raise _Incomplete(lambda: None)
     return Placed(filled, [(0,)], _labels(axes), "")
 
 
-def _by_number(index: Index, rows: np.ndarray, axes: dict[str, Axis]) -> Placed:
+def _by_number(index: Index, rows: np.ndarray, axes: dict[str, MessageAxis]) -> Placed:
     """Numbers may repeat between centres, signs of perturbation and, if lagged, start times."""
     numbers, family = rows["number"], index.column("family", rows)
     series = {_BY_NUMBER: [], f"{_BY_NUMBER}, the centre and the sign of perturbation": [family]}
@@ -159,15 +161,15 @@ def _by_number(index: Index, rows: np.ndarray, axes: dict[str, Axis]) -> Placed:
         if (filled := _filled(rows, members, axes)) is None:
             continue
         keys = np.transpose([*columns, numbers])[firsts].tolist()
-        doubt = None
+        warning = None
         if np.ptp(rows["file"]):
             in_series: dict[tuple[int, ...], list[Any]] = {}
             for *rest, number in keys:
                 in_series.setdefault(tuple(rest), []).append(index.label(number))
-            doubts = (_skipped(labels) for labels in in_series.values())
-            doubt = next(filter(None, doubts), None)
+            warnings = (_skipped(labels) for labels in in_series.values())
+            warning = next(filter(None, warnings), None)
         labelled = [(*rest, index.label(number)) for *rest, number in keys]
-        return Placed(filled, labelled, _labels(axes), basis, doubt)
+        return Placed(filled, labelled, _labels(axes), basis, warning)
     raise _Incomplete(lambda: _arrange(index, rows, axes, range(rows.size)))
 
 
@@ -176,7 +178,7 @@ def _skipped(labels: list[Any]) -> str | None:
     return arrangement.skipped_members(labels, "The files") if are_numbers else None
 
 
-def _by_path(index: Index, rows: np.ndarray, axes: dict[str, Axis]) -> Placed:
+def _by_path(index: Index, rows: np.ndarray, axes: dict[str, MessageAxis]) -> Placed:
     """Each file's first field will do to tell its member, unless members are cut up unalike."""
     order = np.lexsort([*(axis.places for axis in reversed(axes.values())), rows["file"]])
     firsts = order[np.unique(rows["file"][order], return_index=True)[1]]
@@ -195,6 +197,8 @@ def _by_path(index: Index, rows: np.ndarray, axes: dict[str, Axis]) -> Placed:
     return _as_arranged(_filled(rows, members, axes), found, axes)
 
 
-def _as_arranged(filled: Any, found: arrangement.Layout, axes: dict[str, Axis]) -> Placed:
+def _as_arranged(
+    filled: Any, found: arrangement.Arrangement, axes: dict[str, MessageAxis]
+) -> Placed:
     members = [(label,) for label in found.members.tolist()]
-    return Placed(filled, members, _labels(axes), found.basis, found.doubt)
+    return Placed(filled, members, _labels(axes), found.basis, found.warning)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._io.ensemble.grib import grid_section, headers, placement
-from ngdiag._io.ensemble.grib.grid_section import Grid
+from ngdiag._io.ensemble.grib.grid_section import GribGrid
 from ngdiag._io.ensemble.grib.indexing import Index, distinct
 from ngdiag._io.ensemble.grib.naming import Selection, duration_text, layer_text
 from ngdiag._io.ensemble.grib.placement import Placed
@@ -29,7 +29,7 @@ _EPOCH_RANGE_SECONDS = 2**63 // 10**9  # what nanoseconds can hold
 class GribVariable(NamedTuple):
     placed: Placed
     axes: dict[str, xr.Variable]  # times and level; a scalar where there is only one
-    grid: Grid
+    grid: GribGrid
     reader: FieldsReader
     attrs: dict[str, Any]
     file_attrs: dict[str, Any]
@@ -43,7 +43,7 @@ def lay_out(
     index: Index,
     selection: Selection,
     stated: Mapping[str, Sequence[Any]],
-    grids: dict[str, Grid],
+    grids: dict[str, GribGrid],
     *,
     is_static: bool,
 ) -> GribVariable:
@@ -107,7 +107,7 @@ def _window_text(period: headers.Period) -> str:
     return f"{duration_text(period.step - period.window)} to {duration_text(period.step)}"
 
 
-def grid_difference(one: Grid, other: Grid) -> str | None:
+def grid_difference(one: GribGrid, other: GribGrid) -> str | None:
     """The coordinate, key or dimension in which two grids differ, if any."""
     if one is other:
         return None
@@ -119,7 +119,9 @@ def grid_difference(one: Grid, other: Grid) -> str | None:
     return None if (one.dims, one.shape) == (other.dims, other.shape) else one.dims[0]
 
 
-def _common_grid(index: Index, rows: np.ndarray, grids: dict[str, Grid]) -> tuple[Grid, np.ndarray]:
+def _common_grid(
+    index: Index, rows: np.ndarray, grids: dict[str, GribGrid]
+) -> tuple[GribGrid, np.ndarray]:
     """The first message's grid, and the order of each message's values on it."""
     firsts, of_row = distinct(index.column("grid", rows))
     found = []

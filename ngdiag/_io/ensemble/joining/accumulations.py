@@ -11,7 +11,7 @@ from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions import times
 from ngdiag._conventions.dimensions import named_by_attribute
 from ngdiag._conventions.models import is_in
-from ngdiag._io.ensemble.contents.file_contents import Part, time_method
+from ngdiag._io.ensemble.contents.file_contents import FileContents, time_method
 from ngdiag._io.ensemble.joining import axes
 
 _REMEDY = (
@@ -20,18 +20,18 @@ _REMEDY = (
 )
 
 
-def check_attributes(members: Sequence[Part]) -> None:
+def check_attributes(members: Sequence[FileContents]) -> None:
     """Raise if files of one time and level give a variable different meanings."""
     first = members[0]
     for name, field in first.fields.items():
         keys = [key for key in field.attrs if key == "cell_methods" or is_in("meaning", key)]
         for key in keys:
             ours = _meaning(key, field.attrs)
-            for part in members[1:]:
-                theirs = _meaning(key, part.fields[name].attrs)
+            for file in members[1:]:
+                theirs = _meaning(key, file.fields[name].attrs)
                 if ours and theirs and ours != theirs:
                     raise NgdiagError(
-                        f"{name!r} has {key} {part.fields[name].attrs[key]!r} in {part.path}, but "
+                        f"{name!r} has {key} {file.fields[name].attrs[key]!r} in {file.path}, but "
                         f"{field.attrs[key]!r} in {first.path}, so they are not members of one "
                         "ensemble. Open them separately, or choose other variables."
                     )
@@ -46,7 +46,9 @@ def _meaning(key: str, attrs: Mapping[str, Any]) -> str:
     return f"{method} {interval[1]}" if method == "sum" and interval else method
 
 
-def check_windows(coords: Mapping[str, xr.Variable], member: str, owners: Sequence[Part]) -> None:
+def check_windows(
+    coords: Mapping[str, xr.Variable], member: str, owners: Sequence[FileContents]
+) -> None:
     """Raise if the joined coordinates show different windows. `owners` has each member's file."""
     first = owners[0]
     if not first.is_windowed:
@@ -76,7 +78,7 @@ def check_windows(coords: Mapping[str, xr.Variable], member: str, owners: Sequen
 
 
 def _check_sums_since_the_start(
-    coords: Mapping[str, xr.Variable], member: str, owners: Sequence[Part]
+    coords: Mapping[str, xr.Variable], member: str, owners: Sequence[FileContents]
 ) -> None:
     sums = [
         name

@@ -11,7 +11,7 @@ from ngdiag._conventions import times
 from ngdiag._conventions.alignment import RELATIVE_TOLERANCE, same_coordinate
 from ngdiag._conventions.dimensions import TIME, describes
 from ngdiag._conventions.models import is_in
-from ngdiag._io.ensemble.contents.file_contents import Part
+from ngdiag._io.ensemble.contents.file_contents import FileContents
 
 _REGRID = "Regrid or cut it so that all files have the same points, or leave it out."
 
@@ -36,46 +36,46 @@ def other_grid(path: str, reference: str, coordinate: str) -> NgdiagError:
     )
 
 
-def check_meaning(part: Part, reference: Part, member: str) -> None:
+def check_meaning(file: FileContents, reference: FileContents, member: str) -> None:
     """Raise unless both have the same variables and coordinates, in the same units."""
     for name, field in reference.fields.items():
-        ours, theirs = field.piece.dims, part.fields[name].piece.dims
+        ours, theirs = field.array.dims, file.fields[name].array.dims
         if set(ours) - {member} != set(theirs) - {member}:
-            raise _mismatch(part, reference, f"the dimensions of {name!r}", theirs, ours)
-        _check_attributes(part, reference, name, part.fields[name].attrs, field.attrs)
-    for name in (part.coords.keys() | reference.coords.keys()) - {member}:
-        if name not in part.coords or name not in reference.coords:
+            raise _mismatch(file, reference, f"the dimensions of {name!r}", theirs, ours)
+        _check_attributes(file, reference, name, file.fields[name].attrs, field.attrs)
+    for name in (file.coords.keys() | reference.coords.keys()) - {member}:
+        if name not in file.coords or name not in reference.coords:
             _check_dispensable(
-                name, *((part, reference) if name in part.coords else (reference, part))
+                name, *((file, reference) if name in file.coords else (reference, file))
             )
-        elif (coordinate := part.coords[name]) is not (usual := reference.coords[name]):
+        elif (coordinate := file.coords[name]) is not (usual := reference.coords[name]):
             if _kind(coordinate) != _kind(usual):
                 what = f"the type of coordinate {name!r}"
-                raise _mismatch(part, reference, what, _kind(coordinate), _kind(usual))
-            _check_attributes(part, reference, name, coordinate.attrs, usual.attrs)
+                raise _mismatch(file, reference, what, _kind(coordinate), _kind(usual))
+            _check_attributes(file, reference, name, coordinate.attrs, usual.attrs)
 
 
-def check_grid_identity(parts: Sequence[Part]) -> None:
+def check_grid_identity(files: Sequence[FileContents]) -> None:
     """Raise if global attributes show that the files lie on different grids."""
-    keys = {key for names in {tuple(p.attrs) for p in parts} for key in names}
+    keys = {key for names in {tuple(p.attrs) for p in files} for key in names}
     for key in sorted(key for key in keys if is_in("grid_identity", str(key))):
-        first, *others = (part for part in parts if key in part.attrs)
-        for part in others:
-            theirs, ours = part.attrs[key], first.attrs[key]
+        first, *others = (file for file in files if key in file.attrs)
+        for file in others:
+            theirs, ours = file.attrs[key], first.attrs[key]
             if str(theirs) != str(ours) and not same_coordinate(*map(np.asarray, (theirs, ours))):
                 raise NgdiagError(
-                    f"{part.path} lies on another grid than {first.path}: its {key} is {theirs} "
+                    f"{file.path} lies on another grid than {first.path}: its {key} is {theirs} "
                     f"against {ours}. {_REGRID}"
                 )
 
 
-def check_sizes(part: Part, reference: Part, free: Collection[str]) -> None:
+def check_sizes(file: FileContents, reference: FileContents, free: Collection[str]) -> None:
     """Raise unless both have the same length along every dimension that is not `free`."""
-    sizes = part.sizes
+    sizes = file.sizes
     for dim, size in reference.sizes.items():
         if dim not in free and sizes[dim] != size:
             raise NgdiagError(
-                f"{part.path} has {sizes[dim]} points along {dim!r}, but {reference.path} has "
+                f"{file.path} has {sizes[dim]} points along {dim!r}, but {reference.path} has "
                 f"{size}. {_REGRID}"
             )
 
@@ -90,7 +90,7 @@ def _kind(coordinate: xr.Variable) -> str:
     )
 
 
-def _check_dispensable(name: str, having: Part, lacking: Part) -> None:
+def _check_dispensable(name: str, having: FileContents, lacking: FileContents) -> None:
     if name in having.coords[name].dims:
         raise NgdiagError(
             f"{lacking.path} lacks coordinate {name!r}, which {having.path} has, so they cannot "
@@ -99,7 +99,11 @@ def _check_dispensable(name: str, having: Part, lacking: Part) -> None:
 
 
 def _check_attributes(
-    part: Part, reference: Part, name: str, theirs: Mapping[Any, Any], ours: Mapping[Any, Any]
+    file: FileContents,
+    reference: FileContents,
+    name: str,
+    theirs: Mapping[Any, Any],
+    ours: Mapping[Any, Any],
 ) -> None:
     keys = {"units"}
     if "grid_mapping_name" in ours:
@@ -108,11 +112,13 @@ def _check_attributes(
         if isinstance(ours[key], str) and str(theirs[key]) == ours[key]:
             continue
         if not same_coordinate(np.asarray(theirs[key]), np.asarray(ours[key])):
-            raise _mismatch(part, reference, f"the {key} of {name!r}", theirs[key], ours[key])
+            raise _mismatch(file, reference, f"the {key} of {name!r}", theirs[key], ours[key])
 
 
-def _mismatch(part: Part, reference: Part, what: str, theirs: object, ours: object) -> NgdiagError:
+def _mismatch(
+    file: FileContents, reference: FileContents, what: str, theirs: object, ours: object
+) -> NgdiagError:
     return NgdiagError(
-        f"{part.path} differs from {reference.path} in {what}: {theirs} against {ours}. Convert "
+        f"{file.path} differs from {reference.path} in {what}: {theirs} against {ours}. Convert "
         "the files so that they agree, or leave the odd ones out."
     )

@@ -14,7 +14,7 @@ from ngdiag._io.files.paths import natural_key
 Labels = tuple[Any, ...]
 
 
-class Tile(NamedTuple):
+class Record(NamedTuple):
     """A file, or one message of a GRIB file."""
 
     path: str
@@ -26,48 +26,50 @@ class Tile(NamedTuple):
         return self.members if isinstance(self.members, int) else len(self.members)
 
 
-class Layout(NamedTuple):
+class Arrangement(NamedTuple):
     members: np.ndarray
     runs: list[list[Labels]]  # along each axis, the labels of each cell
-    cells: np.ndarray  # indices of the tiles, by member and then by axis
-    doubt: str | None  # what had to be assumed, for a warning
+    cells: np.ndarray  # indices of the records, by member and then by axis
+    warning: str | None  # what had to be assumed, for a warning
     basis: str  # what told the members apart
 
 
-def arrange(tiles: Sequence[Tile], axes: Sequence[str], descending: Collection[str] = ()) -> Layout:
-    """Put each tile in its place on the grid of members and `axes`."""
+def arrange(
+    records: Sequence[Record], axes: Sequence[str], descending: Collection[str] = ()
+) -> Arrangement:
+    """Put each record in its place on the grid of members and `axes`."""
     runs = [
-        _runs([tile.position[index] for tile in tiles], tiles, axis, axis in descending)
+        _runs([record.position[index] for record in records], records, axis, axis in descending)
         for index, axis in enumerate(axes)
     ]
-    keys: list[Any] = [tile.members for tile in tiles]
+    keys: list[Any] = [record.members for record in records]
     # A model that knows nothing of the ensemble gives every member the same label.
-    is_uniform = len(set(keys)) == 1 and tiles[0].member_count == 1 and len(tiles) > 1
+    is_uniform = len(set(keys)) == 1 and records[0].member_count == 1 and len(records) > 1
     if all(isinstance(key, tuple) for key in keys) and not is_uniform:
-        order = _runs(keys, tiles, "member", descending=False)
+        order = _runs(keys, records, "member", descending=False)
         members = np.array([label for labels in order for label in labels])
         is_series = members.dtype.kind in "iu" and len(order) > 1
-        doubt = skipped_members(members.tolist(), "The files") if is_series else None
-        return Layout(
+        warning = skipped_members(members.tolist(), "The files") if is_series else None
+        return Arrangement(
             members,
             runs,
-            _Grid(tiles, keys, order, axes, runs).complete(),
-            doubt,
+            _Cells(records, keys, order, axes, runs).complete(),
+            warning,
             "their labels in the files",
         )
-    order, cells = _by_paths(tiles, axes, runs)
-    count = sum(tiles[row.flat[0]].member_count for row in cells.reshape(len(cells), -1))
+    order, cells = _by_paths(records, axes, runs)
+    count = sum(records[row.flat[0]].member_count for row in cells.reshape(len(cells), -1))
     numbers = filenames.member_numbers(order) if count == len(order) else None
-    doubt = skipped_members(numbers, "The file names")
+    warning = skipped_members(numbers, "The file names")
     if strays := filenames.strays(
-        [tiles[row.flat[0]].path for row in cells.reshape(len(cells), -1)]
+        [records[row.flat[0]].path for row in cells.reshape(len(cells), -1)]
     ):
-        doubt = (
+        warning = (
             f"{', '.join(strays)}: counted among the members, though not named like the others. "
             "Narrow the glob if that is wrong, or confirm it with {member} in the path."
         )
     basis = "files of the same time and level, whose names differ in one label"
-    return Layout(np.array(numbers or range(count)), runs, cells, doubt, basis)
+    return Arrangement(np.array(numbers or range(count)), runs, cells, warning, basis)
 
 
 def skipped_members(numbers: Sequence[int] | None, source: str) -> str | None:
@@ -81,20 +83,20 @@ def skipped_members(numbers: Sequence[int] | None, source: str) -> str | None:
     )
 
 
-def describe(labels: Labels) -> str:
+def labels_text(labels: Labels) -> str:
     first, last = label_text(labels[0]), label_text(labels[-1])
     return first if len(labels) == 1 else f"{first} to {last} ({len(labels)} values)"
 
 
 def _place_text(axes: Sequence[str], position: Sequence[Labels]) -> str:
-    return ", ".join(f"{axis} {describe(run)}" for axis, run in zip(axes, position, strict=True))
+    return ", ".join(f"{axis} {labels_text(run)}" for axis, run in zip(axes, position, strict=True))
 
 
 def _runs(
-    covered: list[Labels], tiles: Sequence[Tile], axis: str, descending: bool
+    covered: list[Labels], records: Sequence[Record], axis: str, descending: bool
 ) -> list[Labels]:
     """The distinct stretches of one axis in order, checked not to overlap."""
-    paths = dict(zip(covered[::-1], (tile.path for tile in tiles[::-1]), strict=True))
+    paths = dict(zip(covered[::-1], (record.path for record in records[::-1]), strict=True))
     owners: dict[Any, Labels] = {}
     for run, _ in Counter(covered).most_common():
         if not run:
@@ -102,9 +104,9 @@ def _runs(
         for label in run:
             if (usual := owners.setdefault(label, run)) != run:
                 raise NgdiagError(
-                    f"{paths[run]} has {axis!r} {describe(run)}, which differs from but overlaps "
-                    f"{describe(usual)} in {paths[usual]}. Cut the files to the same {axis!r}, or "
-                    "leave the odd one out."
+                    f"{paths[run]} has {axis!r} {labels_text(run)}, which differs from but "
+                    f"overlaps {labels_text(usual)} in {paths[usual]}. Cut the files to the same "
+                    f"{axis!r}, or leave the odd one out."
                 )
     if any(isinstance(label, str | bytes) for label in owners):
         return sorted(paths, key=lambda run: natural_key(str(run[0])))
@@ -113,15 +115,15 @@ def _runs(
 
 
 def _by_paths(
-    tiles: Sequence[Tile], axes: Sequence[str], runs: list[list[Labels]]
+    records: Sequence[Record], axes: Sequence[str], runs: list[list[Labels]]
 ) -> tuple[list[Any], np.ndarray]:
     """The members as their paths name them, and the cells, if the paths leave no doubt."""
-    paths, positions = [tile.path for tile in tiles], [tile.position for tile in tiles]
+    paths, positions = [record.path for record in records], [record.position for record in records]
     groups = defaultdict(list)
-    for tile in tiles:
-        groups[tile.position].append(tile)
+    for record in records:
+        groups[record.position].append(record)
     fewest, most = (pick(groups.values(), key=len) for pick in (min, max))
-    of_one_time = [tile.path for tile in most]
+    of_one_time = [record.path for record in most]
 
     def readings() -> Iterator[list[Any]]:
         yield filenames.member_words(paths, positions) or [(path,) for path in paths]
@@ -134,7 +136,7 @@ def _by_paths(
     for keys in readings():
         order = list(dict.fromkeys(keys))
         try:
-            cells = _Grid(tiles, keys, order, axes, runs).complete()
+            cells = _Cells(records, keys, order, axes, runs).complete()
         except NgdiagError as error:
             errors.append(error)
             continue
@@ -157,25 +159,25 @@ def _by_paths(
     )
 
 
-class _Grid:
-    """Tiles placed by member and position, and the errors for too many or too few."""
+class _Cells:
+    """Records placed by member and position, and the errors for too many or too few."""
 
     def __init__(
         self,
-        tiles: Sequence[Tile],
+        records: Sequence[Record],
         keys: Sequence[Hashable],
         members: Sequence[Hashable],
         axes: Sequence[str],
         runs: list[list[Labels]],
     ) -> None:
-        self._tiles, self._axes, self._runs = tiles, axes, runs
+        self._records, self._axes, self._runs = records, axes, runs
         self._shape = (len(members), *map(len, runs))
         self._placed: dict[tuple[int, ...], int] = {}
         places = [{item: index for index, item in enumerate(axis)} for axis in (members, *runs)]
-        for index, (key, tile) in enumerate(zip(keys, tiles, strict=True)):
-            cell = tuple(at[item] for at, item in zip(places, (key, *tile.position), strict=True))
+        for index, (key, record) in enumerate(zip(keys, records, strict=True)):
+            cell = tuple(at[item] for at, item in zip(places, (key, *record.position), strict=True))
             if (earlier := self._placed.setdefault(cell, index)) != index:
-                raise self._duplicate(tiles[earlier], tile)
+                raise self._duplicate(records[earlier], record)
 
     def complete(self) -> np.ndarray:
         cells = []
@@ -185,11 +187,13 @@ class _Grid:
             cells.append(self._placed[cell])
         return np.reshape(cells, self._shape)
 
-    def _what(self, tile: Tile, position: Sequence[Labels]) -> str:
-        member = f"member {describe(tile.members)}" if isinstance(tile.members, tuple) else ""
+    def _what(self, record: Record, position: Sequence[Labels]) -> str:
+        member = (
+            f"member {labels_text(record.members)}" if isinstance(record.members, tuple) else ""
+        )
         return ", ".join(filter(None, [member, _place_text(self._axes, position)])) or "one field"
 
-    def _duplicate(self, first: Tile, second: Tile) -> NgdiagError:
+    def _duplicate(self, first: Record, second: Record) -> NgdiagError:
         what = self._what(second, second.position)
         if first.path == second.path:
             return NgdiagError(f"{first.path} holds {what} twice. Split the file (grib_copy).")
@@ -204,7 +208,7 @@ class _Grid:
         counts = Counter(other[1:] for other in self._placed)
         rarest = min(counts, key=counts.__getitem__)
         if counts[rarest] < self._shape[0] / 2:
-            odd = next(self._tiles[i] for other, i in self._placed.items() if other[1:] == rarest)
+            odd = next(self._records[i] for other, i in self._placed.items() if other[1:] == rarest)
             return NgdiagError(
                 f"{odd.path} holds {self._what(odd, odd.position)}, which most members lack. Every "
                 "member must cover the same: add what is missing, or leave the odd files out."
@@ -214,8 +218,10 @@ class _Grid:
             (other for other in self._placed if other[0] == cell[0]),
             key=lambda other: sum(a != b for a, b in zip(other, cell, strict=True)),
         )
-        sibling = self._tiles[self._placed[near]]
-        having = [self._tiles[i].path for other, i in self._placed.items() if other[1:] == cell[1:]]
+        sibling = self._records[self._placed[near]]
+        having = [
+            self._records[i].path for other, i in self._placed.items() if other[1:] == cell[1:]
+        ]
         others = f", as {having[0]} does for another member" if having else ""
         return NgdiagError(
             f"No file holds {self._what(sibling, position)} to go with {sibling.path}{others}."
@@ -227,7 +233,7 @@ class _Grid:
         for member in range(self._shape[0]):
             corners = [near, (member, *cell[1:]), (member, *near[1:])]
             if all(corner in self._placed for corner in corners):
-                paths = [self._tiles[self._placed[corner]].path for corner in corners]
+                paths = [self._records[self._placed[corner]].path for corner in corners]
                 guess = filenames.missing_corner(*paths)
                 return f" Is {guess} missing or incomplete?" if guess else ""
         return ""

@@ -20,83 +20,83 @@ from ngdiag._conventions.dimensions import (
     describes,
     holds_dates,
 )
-from ngdiag._io.ensemble.contents.file_contents import Part
+from ngdiag._io.ensemble.contents.file_contents import FileContents
 from ngdiag._io.ensemble.joining.agreement import agree
-from ngdiag._io.ensemble.joining.arrangement import Labels, Layout, Tile, arrange
+from ngdiag._io.ensemble.joining.arrangement import Arrangement, Labels, Record, arrange
 
 _NEW_MEMBER_DIM = "member"
 _VALID_TIME = re.compile("(valid_|ocean_)?time(_counter)?", re.IGNORECASE)
 
 
-def own_member(parts: Sequence[Part], named: str | None) -> str | None:
+def own_member(files: Sequence[FileContents], named: str | None) -> str | None:
     """The files' member dimension or scalar member label, if they have one."""
-    unlike = {tuple(part.sizes): part for part in reversed(parts)}.values()
+    unlike = {tuple(file.sizes): file for file in reversed(files)}.values()
     if named is not None:
         return named
-    for part in unlike:
-        found = candidates(_skeleton(part), MEMBER)
+    for file in unlike:
+        found = candidates(_skeleton(file), MEMBER)
         if len(found) > 1:
             raise NgdiagError(
-                f"Several dimensions of {part.path} could hold the members: "
-                f"{', '.join(map(str, found))}. The dimensions are: {sizes_text(part)}. Name one "
+                f"Several dimensions of {file.path} could hold the members: "
+                f"{', '.join(map(str, found))}. The dimensions are: {sizes_text(file)}. Name one "
                 "with member_dim= (--member-dim)."
             )
         if found:
             return str(found[0])
-    coords = parts[0].coords
+    coords = files[0].coords
     return next(
         (n for n, c in coords.items() if not c.dims and describes(MEMBER, n, c.attrs)), None
     )
 
 
-def find_member(parts: Sequence[Part], named: str | None) -> str:
+def find_member(files: Sequence[FileContents], named: str | None) -> str:
     """The member dimension: the files' own, else their scalar member label, else a new one."""
-    first = parts[0]
-    if named is not None and len(parts) == 1 and named not in first.sizes:
+    first = files[0]
+    if named is not None and len(files) == 1 and named not in first.sizes:
         raise unknown_name("dimension", named, first.sizes)
-    if own := own_member(parts, named):
+    if own := own_member(files, named):
         return own
     for name in (*first.sizes, *first.coords):
         attrs = first.coords[name].attrs if name in first.coords else {}
         if describes(LAST_RESORT_MEMBER, name, attrs):
-            varying = varying_coordinates(parts)
-            places = {tuple(labels_of(p.coords[key]) for key in varying) for p in parts}
-            if len(places) == len(parts):  # so the files themselves are not members
+            varying = varying_coordinates(files)
+            places = {tuple(labels_of(p.coords[key]) for key in varying) for p in files}
+            if len(places) == len(files):  # so the files themselves are not members
                 return name
     return _NEW_MEMBER_DIM
 
 
-def sizes_text(part: Part) -> str:
-    return ", ".join(f"{dim} ({size})" for dim, size in part.sizes.items()) or "none"
+def sizes_text(file: FileContents) -> str:
+    return ", ".join(f"{dim} ({size})" for dim, size in file.sizes.items()) or "none"
 
 
-def varying_coordinates(parts: Sequence[Part]) -> list[str]:
-    """The coordinates that every part has, but not with the same values."""
+def varying_coordinates(files: Sequence[FileContents]) -> list[str]:
+    """The coordinates that every file has, but not with the same values."""
     return [
         name
-        for name, first in parts[0].coords.items()
-        if all(name in part.coords for part in parts)
+        for name, first in files[0].coords.items()
+        if all(name in file.coords for file in files)
         and not all(
             agree(c, first, name)
-            for c in {id(p.coords[name]): p.coords[name] for p in parts}.values()
+            for c in {id(p.coords[name]): p.coords[name] for p in files}.values()
         )
     ]
 
 
-def find_layout(
-    parts: Sequence[Part], member: str, varying: list[str], stated: list[str]
-) -> tuple[list[str], Layout]:
+def find_arrangement(
+    files: Sequence[FileContents], member: str, varying: list[str], stated: list[str]
+) -> tuple[list[str], Arrangement]:
     """The fewest coordinates that tell one member's files apart, and the grid that they span."""
-    _check_unjoined(parts, [name for name in varying if name not in (member, *stated)])
-    members = [_members(part, member) for part in parts]
+    _check_unjoined(files, [name for name in varying if name not in (member, *stated)])
+    members = [_members(file, member) for file in files]
     errors = []
-    for axes in _axis_choices(parts, member, varying, stated):
-        tiles = [
-            Tile(part.path, held, tuple(labels_of(part.coords[axis]) for axis in axes))
-            for part, held in zip(parts, members, strict=True)
+    for axes in _axis_choices(files, member, varying, stated):
+        records = [
+            Record(file.path, held, tuple(labels_of(file.coords[axis]) for axis in axes))
+            for file, held in zip(files, members, strict=True)
         ]
         try:
-            return axes, arrange(tiles, axes)
+            return axes, arrange(records, axes)
         except NgdiagError as error:
             errors.append(error)
     raise (
@@ -109,15 +109,15 @@ def find_layout(
     )
 
 
-def _check_unjoined(parts: Sequence[Part], varying: list[str]) -> None:
+def _check_unjoined(files: Sequence[FileContents], varying: list[str]) -> None:
     """Raise if files differ along a dimension of unknown role, which might be levels or times."""
     for name in varying:
-        first = parts[0].coords[name]
+        first = files[0].coords[name]
         is_known = is_placing(name, first) or describes(HORIZONTAL, name, first.attrs)
-        if first.dims == (name,) and name in parts[0].sizes and not is_known:
-            odd = next(part for part in parts if not agree(part.coords[name], first, name))
+        if first.dims == (name,) and name in files[0].sizes and not is_known:
+            odd = next(file for file in files if not agree(file.coords[name], first, name))
             raise NgdiagError(
-                f"{odd.path} differs from {parts[0].path} in coordinate {name!r}, whose role is "
+                f"{odd.path} differs from {files[0].path} in coordinate {name!r}, whose role is "
                 f"unknown. To join the files along it, give level_dim={name!r} (--level-dim) or "
                 f"lead_time_dim={name!r} (--lead-time-dim). Otherwise cut them to the same points."
             )
@@ -152,9 +152,9 @@ def is_valid_time(name: str, coordinate: xr.Variable) -> bool:
     return is_named and not is_start(name, coordinate) and not is_lead(name, coordinate)
 
 
-def _skeleton(part: Part) -> xr.Dataset:
-    sizes = part.sizes
-    coords = {name: c for name, c in part.coords.items() if c.ndim == 1 and c.dims[0] in sizes}
+def _skeleton(file: FileContents) -> xr.Dataset:
+    sizes = file.sizes
+    coords = {name: c for name, c in file.coords.items() if c.ndim == 1 and c.dims[0] in sizes}
     empty = {f"{dim} ": (dim, np.broadcast_to(0, size)) for dim, size in sizes.items()}
     return xr.Dataset(empty, coords)
 
@@ -163,25 +163,25 @@ def labels_of(coordinate: xr.Variable) -> Labels:
     return tuple(times.comparable(coordinate.values).ravel())
 
 
-def _members(part: Part, member: str) -> Labels | int:
-    count = part.sizes.get(member, 1)
-    if member in part.coords and part.coords[member].size == count:
-        return labels_of(part.coords[member])
+def _members(file: FileContents, member: str) -> Labels | int:
+    count = file.sizes.get(member, 1)
+    if member in file.coords and file.coords[member].size == count:
+        return labels_of(file.coords[member])
     return count
 
 
 def _axis_choices(
-    parts: Sequence[Part], member: str, varying: list[str], stated: list[str]
+    files: Sequence[FileContents], member: str, varying: list[str], stated: list[str]
 ) -> Iterator[list[str]]:
     """Sets of coordinates, smallest first, at whose every point all files are of the same time
     and level."""
-    coords = parts[0].coords
+    coords = files[0].coords
     placing = [
         name
         for name in varying
         if name not in (member, *stated)
         and coords[name].dims != (member,)
-        and set(coords[name].dims) <= set(parts[0].sizes)
+        and set(coords[name].dims) <= set(files[0].sizes)
         and is_placing(name, coords[name])
     ]
     indexes = [name for name in placing if name in coords[name].dims]
@@ -198,14 +198,14 @@ def _axis_choices(
         for extra in itertools.combinations(optional, count):
             axes = [*stated, *extra, *indexes]
             dims = {(*coords[name].dims, name)[0] for name in axes}
-            if len(dims) == len(axes) and _determine(parts, axes, binding):
+            if len(dims) == len(axes) and _determine(files, axes, binding):
                 yield axes
 
 
-def _determine(parts: Sequence[Part], axes: list[str], names: list[str]) -> bool:
-    firsts: dict[tuple[Labels, ...], Part] = {}
-    for part in parts:
-        first = firsts.setdefault(tuple(labels_of(part.coords[axis]) for axis in axes), part)
-        if not all(agree(part.coords[name], first.coords[name], name) for name in names):
+def _determine(files: Sequence[FileContents], axes: list[str], names: list[str]) -> bool:
+    firsts: dict[tuple[Labels, ...], FileContents] = {}
+    for file in files:
+        first = firsts.setdefault(tuple(labels_of(file.coords[axis]) for axis in axes), file)
+        if not all(agree(file.coords[name], first.coords[name], name) for name in names):
             return False
     return True

@@ -9,7 +9,7 @@ import numpy as np
 from dask.base import tokenize
 
 from ngdiag._dask.chunks import SLAB_BYTES
-from ngdiag._io.ensemble.contents.arrays import Mosaic
+from ngdiag._io.ensemble.contents.arrays import JoinedArray
 
 # A chunk takes in more of the horizontal grid up to SLAB_BYTES, but further levels and times only
 # up to this size, so that selecting one of them stays cheap.
@@ -18,7 +18,7 @@ _MERGE_BYTES = SLAB_BYTES // 4
 _LIMIT_BYTES = 2 * SLAB_BYTES
 
 
-def as_dask(arrays: dict[str, Mosaic], member: str, *, split_members: bool) -> dict[str, Any]:
+def as_dask(arrays: dict[str, JoinedArray], member: str, *, split_members: bool) -> dict[str, Any]:
     """Lazy arrays with one task for each chunk, chunked alike wherever their storage allows."""
     agreed: dict[str, int] = {}
     lazy = {}
@@ -36,20 +36,20 @@ def as_dask(arrays: dict[str, Mosaic], member: str, *, split_members: bool) -> d
     return lazy
 
 
-def _sizes(array: Mosaic) -> dict[str, int]:
+def _sizes(array: JoinedArray) -> dict[str, int]:
     return {dim: max(size, 1) for dim, size in zip(array.dims, array.shape, strict=True)}
 
 
-def _bytes(array: Mosaic, chunk: dict[str, int]) -> int:
+def _bytes(array: JoinedArray, chunk: dict[str, int]) -> int:
     return math.prod(chunk.values()) * array.dtype.itemsize
 
 
 def _plan(
-    array: Mosaic, member: str, split_members: bool, agreed: dict[str, int]
+    array: JoinedArray, member: str, split_members: bool, agreed: dict[str, int]
 ) -> dict[str, int]:
-    sizes, grain = _sizes(array), array.grain
+    sizes, read_unit = _sizes(array), array.read_unit
     others = [dim for dim in array.dims if dim != member]
-    chunk = sizes | {dim: grain[dim] for dim in others}
+    chunk = sizes | {dim: read_unit[dim] for dim in others}
 
     def fit(dim: str, budget: float, unit: int) -> None:
         """Cut `dim` evenly into the longest multiples of `unit` that stay within the budget."""
@@ -59,7 +59,7 @@ def _plan(
 
     if _bytes(array, chunk) > _LIMIT_BYTES and member in sizes:
         if split_members:
-            fit(member, SLAB_BYTES, grain[member])
+            fit(member, SLAB_BYTES, read_unit[member])
             return chunk
         for dim in others:
             if _bytes(array, chunk) > _LIMIT_BYTES:
@@ -69,12 +69,12 @@ def _plan(
     shared = {
         dim: agreed[dim]
         for dim in others
-        if dim in agreed and (agreed[dim] % grain[dim] == 0 or agreed[dim] == sizes[dim])
+        if dim in agreed and (agreed[dim] % read_unit[dim] == 0 or agreed[dim] == sizes[dim])
     }
     if _bytes(array, chunk | shared) > _LIMIT_BYTES:
         shared = {}
     chunk |= shared
     for depth, dim in enumerate(reversed(others)):  # innermost first, for long contiguous reads
         if dim not in shared:
-            fit(dim, SLAB_BYTES if depth < 2 else _MERGE_BYTES, grain[dim])
+            fit(dim, SLAB_BYTES if depth < 2 else _MERGE_BYTES, read_unit[dim])
     return chunk

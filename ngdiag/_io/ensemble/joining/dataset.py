@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from ngdiag._io.ensemble.contents.arrays import Mosaic
+from ngdiag._io.ensemble.contents.arrays import JoinedArray
 from ngdiag._io.ensemble.joining.chunks import as_dask
 
 
 class StoredVariable(NamedTuple):
-    array: Mosaic
+    array: JoinedArray
     attrs: dict[str, Any]
 
 

@@ -11,7 +11,7 @@ from ngdiag._conventions.times import STAMP
 Words = tuple[str, ...]
 # Paths are cut into words and numbers or, if that gives unequal counts, only at separators.
 _CUTS = (re.compile(r"[0-9]+|[^0-9/_.-]+|.", re.DOTALL), re.compile(r"[^/_.-]+|.", re.DOTALL))
-# Clues, whose first group is a label.
+# Markers, whose first group is a label.
 LEAD = re.compile(
     r"(?:(?<![a-z0-9])(?:f|fc|ff|fh|fhr|lead|step)_?|(?<=atm|sfc|dyn|phy)f|\+)([0-9]{1,6})", re.I
 )
@@ -83,16 +83,16 @@ def other_member_words(paths: Sequence[str], times: Sequence[Hashable]) -> Itera
         yield [keys[index] for index in range(len(paths))]
 
 
-def found_in(paths: Sequence[str], clue: re.Pattern[str]) -> Iterator[tuple[str, ...]]:
-    """For each place at which all paths have a clue, its text in each."""
-    return zip(*([match[1] for match in clue.finditer(path)] for path in paths), strict=False)
+def found_in(paths: Sequence[str], marker: re.Pattern[str]) -> Iterator[tuple[str, ...]]:
+    """For each place at which all paths have a marker, its text in each."""
+    return zip(*([match[1] for match in marker.finditer(path)] for path in paths), strict=False)
 
 
-def is_all(paths: Sequence[str], clue: re.Pattern[str], texts: Sequence[str]) -> bool:
-    """Whether the paths differ in nothing but a clue that cannot be taken for a member's number."""
-    if len({clue.sub("", path) for path in paths}) > 1:
+def is_all(paths: Sequence[str], marker: re.Pattern[str], texts: Sequence[str]) -> bool:
+    """Whether the paths differ in nothing but a marker that cannot be a member's number."""
+    if len({marker.sub("", path) for path in paths}) > 1:
         return False
-    if clue is not LEAD or all(re.search("fh|lead|step|[+]", path, re.I) for path in paths):
+    if marker is not LEAD or all(re.search("fh|lead|step|[+]", path, re.I) for path in paths):
         return True
     numbers = sorted(map(int, texts))
     return numbers[-1] - numbers[0] >= 2 * len(numbers) - 2 or all(len(t) == 3 for t in texts)

@@ -12,7 +12,7 @@ from ngdiag._conventions import times
 from ngdiag._conventions.dimensions import holds_dates
 from ngdiag._conventions.models import is_in
 from ngdiag._io.ensemble.contents import views
-from ngdiag._io.ensemble.contents.file_contents import Part
+from ngdiag._io.ensemble.contents.file_contents import FileContents
 from ngdiag._io.ensemble.joining import axes, filenames
 
 _START = "start_time"
@@ -21,10 +21,10 @@ _NAMES = "the file names"
 _CALENDARS = "its dates, which agree although the calendars differ"
 
 
-def without_summaries(parts: Sequence[Part]) -> Sequence[Part]:
+def without_summaries(files: Sequence[FileContents]) -> Sequence[FileContents]:
     """Leave out a mean or a spread that a glob caught beside the members."""
-    odd = summary_paths({part.path: set(part.fields) for part in parts})
-    return [part for part in parts if part.path not in odd]
+    odd = summary_paths({file.path: set(file.fields) for file in files})
+    return [file for file in files if file.path not in odd]
 
 
 def summary_paths(variables: dict[str, set[Any]]) -> list[str]:
@@ -42,10 +42,10 @@ def summary_paths(variables: dict[str, set[Any]]) -> list[str]:
     return odd
 
 
-def on_one_calendar(parts: Sequence[Part]) -> Sequence[Part]:
+def on_one_calendar(files: Sequence[FileContents]) -> Sequence[FileContents]:
     """Where calendars differ, take each date as the same date of the standard calendar."""
-    for name, first in parts[0].coords.items():
-        versions = {id(c): c for part in parts if (c := part.coords.get(name)) is not None}
+    for name, first in files[0].coords.items():
+        versions = {id(c): c for file in files if (c := file.coords.get(name)) is not None}
         if len(versions) == 1 or not all(holds_dates(c.values) for c in versions.values()):
             continue
         if len({type(c.values.flat[0]) for c in versions.values() if c.size}) > 1:
@@ -56,32 +56,32 @@ def on_one_calendar(parts: Sequence[Part]) -> Sequence[Part]:
                 }
             except ValueError:  # such as 30 February: the comparison names the calendars
                 continue
-            parts = [
+            files = [
                 views.with_coordinate(p, name, converted[id(p.coords[name])], _CALENDARS)
                 if name in p.coords
                 else p
-                for p in parts
+                for p in files
             ]
-    return parts
+    return files
 
 
-class Clues:
+class ImpliedLabels:
     """Gives files the labels that tell them apart where their coordinates do not."""
 
     def __init__(
-        self, parts: Sequence[Part], member: str, stated: list[str], is_stated: bool
+        self, files: Sequence[FileContents], member: str, stated: list[str], is_stated: bool
     ) -> None:
-        self.parts, self.axes = parts, list(stated)
-        self._paths = [part.path for part in parts]
+        self.files, self.axes = files, list(stated)
+        self._paths = [file.path for file in files]
         self._grouped: dict[tuple[str, ...], list[list[int]]] = {}
-        self._varying = axes.varying_coordinates(parts)
-        coords = parts[0].coords
+        self._varying = axes.varying_coordinates(files)
+        coords = files[0].coords
         times = [n for n, c in coords.items() if axes.is_time(n, c) and n not in stated]
         self._is_timed = any(n in self._varying or holds_dates(coords[n].values) for n in times)
         self._placing = [n for n in self._varying if n in stated or axes.is_placing(n, coords[n])]
         # Numbers inside may run on from one lead time to the next, unless times are there too.
         self._member = member if member in self._varying and (is_stated or self._is_timed) else None
-        if len(parts) > 1:
+        if len(files) > 1:
             self._from_attributes()
             self._from_names()
 
@@ -90,8 +90,8 @@ class Clues:
         names = (*self._placing, *([self._member] if by_member and self._member else []))
         if names not in self._grouped:
             groups = defaultdict(list)
-            for index, part in enumerate(self.parts):
-                groups[tuple(axes.labels_of(part.coords[name]) for name in names)].append(index)
+            for index, file in enumerate(self.files):
+                groups[tuple(axes.labels_of(file.coords[name]) for name in names)].append(index)
             self._grouped[names] = list(groups.values())
         return self._grouped[names]
 
@@ -102,19 +102,19 @@ class Clues:
         )
 
     def _add(self, names: Sequence[str], values: Any, source: str, attrs: dict[str, str]) -> None:
-        taken = {*self.parts[0].coords, *self.parts[0].sizes, *self.parts[0].fields}
+        taken = {*self.files[0].coords, *self.files[0].sizes, *self.files[0].fields}
         for name in [name for name in names if name not in taken][:1]:
             made = {value: xr.Variable((), value, attrs) for value in set(values)}
-            self.parts = [
-                views.with_coordinate(part, name, made[value], source)
-                for part, value in zip(self.parts, values, strict=True)
+            self.files = [
+                views.with_coordinate(file, name, made[value], source)
+                for file, value in zip(self.files, values, strict=True)
             ]
             self._placing.append(name)
             if name == "tile":
                 self.axes.append(name)
 
     def _from_attributes(self) -> None:
-        holders = [p.attrs | next(iter(p.fields.values())).attrs for p in self.parts]
+        holders = [p.attrs | next(iter(p.fields.values())).attrs for p in self.files]
         for column in ("valid", "lead", "start", "vague_time"):
             for key in (key for key in holders[0] if is_in(column, str(key))):
                 texts = [str(holder.get(key)) for holder in holders]
@@ -128,7 +128,7 @@ class Clues:
                 elif (stamps := _dates(texts)) is None:
                     continue
                 elif column == "start":
-                    if not any(axes.is_start(*item) for item in self.parts[0].coords.items()):
+                    if not any(axes.is_start(*item) for item in self.files[0].coords.items()):
                         self._add([_START], stamps, source, _START_ATTRS)
                 # A plain `date` may be the file's own, unless several files share it.
                 elif self._separates(stamps, by_member=False) and (
@@ -145,19 +145,21 @@ class Clues:
         for leads in self._telling(filenames.LEAD):
             attrs = {"long_name": "lead time as numbered in the file names"}
             self._add(["lead_time"], [int(lead) for lead in leads], _NAMES, attrs)
-        for clue, day in () if self._is_timed else ((filenames.DATE, ""), (filenames.MONTH, "01")):
-            for texts in self._telling(clue):
+        for marker, day in (
+            () if self._is_timed else ((filenames.DATE, ""), (filenames.MONTH, "01"))
+        ):
+            for texts in self._telling(marker):
                 if (stamps := _dates([text + day for text in texts])) is not None:
                     self._add(["time", "valid_time", "date"], stamps, _NAMES, {})
 
-    def _telling(self, clue: re.Pattern[str]) -> Iterator[tuple[str, ...]]:
+    def _telling(self, marker: re.Pattern[str]) -> Iterator[tuple[str, ...]]:
         """The places in the names where a clue separates files, and is not each member's own."""
-        for texts in filenames.found_in(self._paths, clue):
+        for texts in filenames.found_in(self._paths, marker):
             # Files of one valid time that differ only in lead time or date are lagged members.
-            may_be_all = clue is filenames.TILE or not self._is_timed
+            may_be_all = marker is filenames.TILE or not self._is_timed
             if self._separates(texts) and (
                 self._is_shared(texts)
-                or (may_be_all and filenames.is_all(self._paths, clue, texts))
+                or (may_be_all and filenames.is_all(self._paths, marker, texts))
             ):
                 yield texts
 
@@ -167,19 +169,19 @@ class Clues:
 
     def _starts_from_names(self) -> None:
         """Dates that separate files of one valid time are the starts of a lagged ensemble."""
-        if any(axes.is_start(name, self.parts[0].coords[name]) for name in self._placing):
+        if any(axes.is_start(name, self.files[0].coords[name]) for name in self._placing):
             return
         for texts in filenames.found_in(self._paths, filenames.DATE):
             is_telling = self._separates(texts, by_member=False) and self._is_shared(texts)
             if not is_telling or (starts := _dates(texts)) is None:
                 continue
-            for part, start in zip(self.parts, starts, strict=True):
-                held = [c.values for c in part.coords.values() if holds_dates(c.values) and c.size]
+            for file, start in zip(self.files, starts, strict=True):
+                held = [c.values for c in file.coords.values() if holds_dates(c.values) and c.size]
                 if held and all(
                     str(values.max()).replace(" ", "T") < str(start)[:19] for values in held
                 ):
                     raise NgdiagError(
-                        f"{part.path} is named for {times.label_text(start)}, but holds only "
+                        f"{file.path} is named for {times.label_text(start)}, but holds only "
                         "earlier times, the same as files of other dates hold. "
                         + filenames.advice(self._paths, self._paths)
                     )
@@ -208,17 +210,17 @@ def _are_equal_groups(values: Sequence[Hashable]) -> bool:
     return len(counts) == 1 and counts != {1}
 
 
-def cut_alike(parts: Sequence[Part]) -> Sequence[Part]:
+def cut_alike(files: Sequence[FileContents]) -> Sequence[FileContents]:
     """Cut the files at every date where another ends, if members were split at different ones."""
-    for name, first in parts[0].coords.items():
+    for name, first in files[0].coords.items():
         if first.dims != (name,) or not axes.is_time(name, first):
             continue
-        runs = [axes.labels_of(part.coords[name]) for part in parts]
+        runs = [axes.labels_of(file.coords[name]) for file in files]
         firsts, lasts = ({run[end] for run in runs if run} for end in (0, -1))
-        pieces = []
-        for part, run in zip(parts, runs, strict=True):
+        cut = []
+        for file, run in zip(files, runs, strict=True):
             inner = [n for n in range(1, len(run)) if run[n] in firsts or run[n - 1] in lasts]
             edges = zip([0, *inner], [*inner, len(run)], strict=True)
-            pieces += [views.cut(part, name, *edge) for edge in edges] if inner else [part]
-        parts = pieces
-    return parts
+            cut += [views.cut(file, name, *edge) for edge in edges] if inner else [file]
+        files = cut
+    return files

@@ -13,8 +13,13 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._io.ensemble.contents.arrays import Region
-from ngdiag._io.ensemble.contents.conventions import build_part
-from ngdiag._io.ensemble.contents.file_contents import Part, PartBuilder, RawVariable, within_group
+from ngdiag._io.ensemble.contents.conventions import build_contents
+from ngdiag._io.ensemble.contents.file_contents import (
+    ContentsBuilder,
+    FileContents,
+    RawVariable,
+    within_group,
+)
 from ngdiag._io.ensemble.netcdf import hdf5
 from ngdiag._io.ensemble.netcdf.storage import Storage
 from ngdiag._io.files import netcdf3
@@ -26,7 +31,7 @@ _LIBRARY_LOCK = inspect.signature(xr.backends.NetCDF4DataStore).parameters["lock
 _SEARCHED_VALUES = 2**16
 
 
-class _Reader(NamedTuple):
+class _NetcdfReader(NamedTuple):
     file: Snapshot
     name: str
     shape: tuple[int, ...]
@@ -74,7 +79,7 @@ def _default_fill(variable: Any) -> dict[str, Any]:
     return {} if is_searched and not (variable[...] == fill).any() else {"_FillValue": fill}
 
 
-def read_part(path: str, builder: PartBuilder) -> Part:
+def read_contents(path: str, builder: ContentsBuilder) -> FileContents:
     """Read a file's header and coordinates."""
     file = Snapshot.of(path)
     extents = netcdf3.locate_all(path)
@@ -91,11 +96,11 @@ def read_part(path: str, builder: PartBuilder) -> Part:
             attrs |= group.__dict__
             for name, variable in group.variables.items():
                 address = f"{group.path}/{name}".lstrip("/")
-                reader = _Reader(file, address, variable.shape, storages.get(name))
+                reader = _NetcdfReader(file, address, variable.shape, storages.get(name))
                 variables[name] = _raw(variable, reader)
         if builder.group:
             variables = within_group(variables, lineage[-1].variables)
-        return build_part(builder, path, variables, attrs, lambda: _groups(dataset))
+        return build_contents(builder, path, variables, attrs, lambda: _groups(dataset))
 
 
 def _groups(parent: Any) -> list[str]:
@@ -121,7 +126,7 @@ def _library(path: str, opener: Callable[[str], Any]) -> Iterator[Any]:
         yield dataset
 
 
-def _raw(variable: Any, reader: _Reader) -> RawVariable:
+def _raw(variable: Any, reader: _NetcdfReader) -> RawVariable:
     is_plain = isinstance(variable.datatype, np.dtype | netCDF4.EnumType)
     is_filtered = any((variable.filters() or {}).values())
     return RawVariable(
@@ -130,7 +135,7 @@ def _raw(variable: Any, reader: _Reader) -> RawVariable:
         dtype=np.dtype(variable.dtype if is_plain else object),
         attrs=variable.__dict__,
         values=variable,
-        grain=tuple(variable.chunking()) if is_filtered else (1,) * variable.ndim,
+        read_unit=tuple(variable.chunking()) if is_filtered else (1,) * variable.ndim,
         reader=reader,
         implied=partial(_default_fill, variable),
     )

@@ -13,12 +13,17 @@ from zarr.storage import LocalStore
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import MEMBER, describes
 from ngdiag._io.ensemble.contents.arrays import Region
-from ngdiag._io.ensemble.contents.conventions import build_part
-from ngdiag._io.ensemble.contents.file_contents import Part, PartBuilder, RawVariable, within_group
+from ngdiag._io.ensemble.contents.conventions import build_contents
+from ngdiag._io.ensemble.contents.file_contents import (
+    ContentsBuilder,
+    FileContents,
+    RawVariable,
+    within_group,
+)
 from ngdiag._io.files.paths import is_url
 
 
-class _Reader(NamedTuple):
+class _ZarrReader(NamedTuple):
     path: str
     array: Any
     # No cheap test shows that a store's chunks are unchanged, so each opening counts as new data.
@@ -28,7 +33,7 @@ class _Reader(NamedTuple):
         self.array.get_basic_selection(region, out=NDBuffer.from_numpy_array(out))
 
 
-def read_part(path: str, builder: PartBuilder) -> Part:
+def read_contents(path: str, builder: ContentsBuilder) -> FileContents:
     """Read a store's metadata and coordinates."""
     opening = uuid.uuid4().hex
     names = [name for name in builder.group.split("/") if name]
@@ -52,13 +57,13 @@ def read_part(path: str, builder: PartBuilder) -> Part:
                 dtype=variable.dtype,
                 attrs=own,
                 values=variable,
-                grain=tuple(variable.encoding.get("chunks", variable.shape)),
-                reader=_Reader(path, array, opening),
-                implied=partial(_check_fill, path, array, variable.dims, own, builder.doubts),
+                read_unit=tuple(variable.encoding.get("chunks", variable.shape)),
+                reader=_ZarrReader(path, array, opening),
+                implied=partial(_check_fill, path, array, variable.dims, own, builder.warnings),
             )
     if names:
         variables = within_group(variables, list(map(str, dataset.variables)))
-    return build_part(builder, path, variables, attrs, lambda: _groups(root))
+    return build_contents(builder, path, variables, attrs, lambda: _groups(root))
 
 
 def _is_default_fill(array: Any, attrs: dict[str, Any]) -> bool:
@@ -68,7 +73,7 @@ def _is_default_fill(array: Any, attrs: dict[str, Any]) -> bool:
 
 
 def _check_fill(
-    path: str, array: Any, dims: tuple[Any, ...], attrs: dict[str, Any], doubts: dict[str, str]
+    path: str, array: Any, dims: tuple[Any, ...], attrs: dict[str, Any], warnings: dict[str, str]
 ) -> dict[str, Any]:
     """Note where a fill value that counts as data may stand for something else."""
     fill, name = array.fill_value, array.basename
@@ -79,12 +84,12 @@ def _check_fill(
     if any(fill in np.ravel(attrs.get(key, [])) for key in ("_FillValue", "missing_value")):
         return {}
     if gap := _unwritten(array, dims):
-        doubts[f"gap in {name}"] = (
+        warnings[f"gap in {name}"] = (
             f"In {path}, {gap} of {name!r} may never have been written, and is read as zarr's "
             f"fill_value, {fill:g}. Unless that is its true value, write it or leave it out."
         )
     elif array.metadata.zarr_format == 2:
-        doubts[f"zeros in {name}"] = (
+        warnings[f"zeros in {name}"] = (
             f"{name!r} in {path} has zarr's default fill_value, 0. Its zeros are read as data, "
             "though xarray would mask them. If they are missing, give it missing_value = 0."
         )

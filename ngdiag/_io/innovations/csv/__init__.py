@@ -39,7 +39,7 @@ _SUMMARY = re.compile(r"\s*(grand )?(total|sum|mean|average)s?\b\W*$", re.IGNORE
 _NUMERIC_LABELS = ("pressure", "height", "latitude", "longitude", "channel", "varno")
 
 
-class _Layout(NamedTuple):
+class _Dialect(NamedTuple):
     delimiter: str
     header_line: int
     names: list[str]
@@ -53,10 +53,10 @@ def _split(line: str, delimiter: str) -> list[str]:
     ]
 
 
-def _find_layout(lines: list[str], request: Request) -> _Layout:
+def _find_layout(lines: list[str], request: Request) -> _Dialect:
     """The line and separator that give the most convincing heading; of equals, the first."""
 
-    def merit(layout: _Layout) -> tuple[int, ...]:
+    def merit(layout: _Dialect) -> tuple[int, ...]:
         below = lines[layout.header_line : layout.header_line + 5]
         aligned = sum(len(_split(line, layout.delimiter)) == len(layout.names) for line in below)
         return (
@@ -68,7 +68,7 @@ def _find_layout(lines: list[str], request: Request) -> _Layout:
         )
 
     layouts = [
-        _Layout(delimiter, number, _split(line.lstrip("#% "), delimiter))
+        _Dialect(delimiter, number, _split(line.lstrip("#% "), delimiter))
         for number, line in enumerate(lines[:_TITLE_LINES], 1)
         for delimiter in _DELIMITERS
         if delimiter != _BLANKS or not re.search(r"[;,|]", line)
@@ -114,14 +114,14 @@ def _parse(cell: object, decimal: str) -> float:
     return float(text.replace(decimal, ".").replace("d", "e"))
 
 
-def _line_of(path: Path, layout: _Layout, row: int) -> int:
+def _line_of(path: Path, layout: _Dialect, row: int) -> int:
     """The line of the file on which a row starts."""
     with path.open(encoding="utf-8", errors="replace") as file:
         numbered = itertools.islice(enumerate(file, 1), layout.header_line, None)
         return next(itertools.islice((n for n, text in numbered if text.strip()), row, None), 0)
 
 
-def _as_numbers(path: Path, layout: _Layout, column: pd.Series, decimal: str) -> np.ndarray:
+def _as_numbers(path: Path, layout: _Dialect, column: pd.Series, decimal: str) -> np.ndarray:
     index, cells = pd.factorize(column)
     numbers = np.full(len(cells) + 1, np.nan)
     for position, cell in enumerate(cells):
@@ -137,7 +137,7 @@ def _as_numbers(path: Path, layout: _Layout, column: pd.Series, decimal: str) ->
     return numbers[index]
 
 
-def _read_rows(path: Path, layout: _Layout, decimal: str) -> pd.DataFrame:
+def _read_rows(path: Path, layout: _Dialect, decimal: str) -> pd.DataFrame:
     """All rows, with one spare column that shows a row longer than the heading."""
     count = len(layout.names)
     try:
@@ -189,7 +189,7 @@ def _drop_other_rows(rows: pd.DataFrame, measured: str) -> pd.DataFrame:
     return rows[~other] if other.any() else rows
 
 
-def _check_last_line(path: Path, layout: _Layout, rows: int) -> None:
+def _check_last_line(path: Path, layout: _Dialect, rows: int) -> None:
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 2**16))
         last = re.split(r"[\r\n]", file.read().decode(errors="replace"))[-1]
@@ -201,7 +201,7 @@ def _check_last_line(path: Path, layout: _Layout, rows: int) -> None:
         )
 
 
-def _with_distinct_names(layout: _Layout) -> _Layout:
+def _with_distinct_names(layout: _Dialect) -> _Dialect:
     """Number the columns without a name. Two of one name stay alike for `choose` to refuse."""
     names: list[str] = []
     for position, name in enumerate(layout.names, 1):

@@ -174,9 +174,9 @@ def _records(path: Path, header: Header, copies: Sequence[str]) -> tuple[list, l
         batches.append(Batch(position, first, min(step, header.records - first, size // 40)))
         out, position = read_batch(path, header, copies, batches[-1])
         for start in range(0, len(out), _CACHED_ROWS):
-            piece = out[start : start + _CACHED_ROWS]
-            for column, values in zip(columns, piece.T, strict=True):
-                column[first + start : first + start + len(piece)] = values
+            block = out[start : start + _CACHED_ROWS]
+            for column, values in zip(columns, block.T, strict=True):
+                column[first + start : first + start + len(block)] = values
     if position < size:
         raise NgdiagError(
             f"More follows the {header.records} records that the header announces. Joined "

@@ -8,9 +8,9 @@ import scipy.stats
 from distributed import Client, LocalCluster
 
 from ngdiag import open_ensemble
-from ngdiag._io.ensemble.contents.arrays import Piece
+from ngdiag._io.ensemble.contents.arrays import FileArray
 from ngdiag._io.ensemble.joining import chunks
-from ngdiag._io.ensemble.options import Statement
+from ngdiag._io.ensemble.options import ReadingOptions
 from ngdiag._io.files.paths import find_inputs
 from ngdiag._io.opening import open_inputs
 
@@ -18,7 +18,7 @@ SIZES = {"member": 90, "level": 20, "y": 750, "x": 720}
 
 
 def open_for_order_statistics(paths):
-    return open_inputs(find_inputs(paths), None, Statement(), split_members=False)[0]
+    return open_inputs(find_inputs(paths), None, ReadingOptions(), split_members=False)[0]
 
 
 def empty_file(path, sizes=SIZES, **options):
@@ -33,13 +33,13 @@ def empty_file(path, sizes=SIZES, **options):
 @pytest.fixture
 def reads(monkeypatch):
     """The number of values in each read of a file."""
-    sizes, read = [], Piece.read
+    sizes, read = [], FileArray.read
 
     def counting(self, region, out):
         sizes.append(out.size)
         return read(self, region, out)
 
-    monkeypatch.setattr(Piece, "read", counting)
+    monkeypatch.setattr(FileArray, "read", counting)
     return sizes
 
 
