@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 import xarray as xr
 
+from ngdiag._base.text import listed
 from ngdiag._conventions import dimensions
 from ngdiag._dask.chunks import require_task_graphs
 
@@ -47,5 +48,5 @@ class AccessorBase(Generic[Data]):
         }
         member = dimensions.find_member_dim(data)
         if isinstance(data, xr.Dataset) and member is not None:
-            found["variables"] = ", ".join(map(str, dimensions.ensemble_variables(data, member)))
+            found["variables"] = listed(dimensions.ensemble_variables(data, member))
         return {key: text or "not found" for key, text in found.items()}

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ngdiag._accessor.base import AccessorBase, Data
 from ngdiag._base.errors import NgdiagError
+from ngdiag._base.text import listed
 from ngdiag._profiles import masks, profiles
 from ngdiag._significance import field_test, point_tests, resampling
 
@@ -53,7 +54,7 @@ class StudyMethods(AccessorBase[Data]):
         if not isinstance(self._data, xr.DataArray):
             raise NgdiagError(
                 "Call cloud_mask on the cloud-water variable, as in ds['name'].ng.cloud_mask(). "
-                f"The variables are: {', '.join(map(str, self._data.data_vars))}."
+                f"The variables are: {listed(self._data.data_vars)}."
             )
         return masks.cloud_mask(
             self._data,

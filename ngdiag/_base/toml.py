@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import pydantic
 
 from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._base.text import printable
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -133,9 +134,8 @@ def _quote(text: str, error: tomllib.TOMLDecodeError) -> str:
     if not found:
         return ""
     line = text.split("\n")[int(found[1]) - 1].strip()
-    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in line[:200])
     remedies = [remedy for pattern, remedy in _USUAL_SLIPS.items() if re.search(pattern, line)]
-    return "\n".join([f"\n  {shown}", *remedies])
+    return "\n".join([f"\n  {printable(line[:200])}", *remedies])
 
 
 def _describe(problem: Any, model: type[Section]) -> str:

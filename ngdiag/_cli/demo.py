@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ngdiag._base.text import printable
 from ngdiag._cli.run import ProgressLine, checking_options, echo_verdict, take_checks
-from ngdiag._report.terminal import echo_table, json_option, printable, to_json
+from ngdiag._report.terminal import echo_table, json_option, to_json
 
 if TYPE_CHECKING:
     from ngdiag._results.findings import Findings

@@ -11,7 +11,8 @@ from typing import Any
 
 import click
 
-from ngdiag._report.terminal import echo_table, json_option, printable, to_json
+from ngdiag._base.text import printable
+from ngdiag._report.terminal import echo_table, json_option, to_json
 
 Columns = dict[str, list]
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import click
 
+from ngdiag._base.text import printable
 from ngdiag._cli.options import layout_options, variables_option
-from ngdiag._report.terminal import echo_table, json_option, printable, to_json
+from ngdiag._report.terminal import echo_table, json_option, to_json
 
 _LABELS_WIDTH = 60
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
+from ngdiag._base.text import printable
 from ngdiag._cli.run import echo_verdict
-from ngdiag._report.terminal import printable
 
 
 @click.command("report")

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import click
 
-from ngdiag._report.terminal import echo_table, json_option, printable, to_json
+from ngdiag._base.text import printable
+from ngdiag._report.terminal import echo_table, json_option, to_json
 
 if TYPE_CHECKING:
     from ngdiag._run.config import RunConfig

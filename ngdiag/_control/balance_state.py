@@ -6,6 +6,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._base.text import listed
 from ngdiag._control.derivatives import Winds, read_winds
 from ngdiag._conventions.alignment import snap_to_grid
 from ngdiag._conventions.dimensions import member_dim
@@ -88,8 +89,8 @@ def read_state(
         expected = [name for name in winds.u.dims if name != absent]
         if field is not None and set(field.dims) != set(expected):
             raise NgdiagError(
-                f"{field.name!r} has the dimensions {', '.join(map(str, field.dims))}, but the "
-                f"balance needs {', '.join(map(str, expected))}, as the winds have. Interpolate "
+                f"{field.name!r} has the dimensions {listed(field.dims)}, but the "
+                f"balance needs {listed(expected)}, as the winds have. Interpolate "
                 "it, or drop it from the Dataset."
             )
     mass = [field for field in (temperature, pressure) if field is not None]

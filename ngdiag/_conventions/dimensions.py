@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._base.text import listed, sizes_text
 from ngdiag._conventions.models import MODELS
 
 Labelled = xr.DataArray | xr.Dataset
@@ -221,11 +222,11 @@ def _required(data: Labelled, role: Role, dim: Hashable | None) -> Any:
     found = _best(data, role)
     if len(found) == 1:
         return found[0]
-    sizes = ", ".join(f"{name} ({size})" for name, size in data.sizes.items()) or "none"
+    sizes = sizes_text(data.sizes)
     if found:
         raise NgdiagError(
             f"Several dimensions could be the {role.label} dimension: "
-            f"{', '.join(map(str, found))}. Name the one you mean. The dimensions are: {sizes}."
+            f"{listed(found)}. Name the one you mean. The dimensions are: {sizes}."
         )
     raise NgdiagError(
         f"Found no {role.label} dimension among: {sizes}. Name it in the call, as in dim='name'."

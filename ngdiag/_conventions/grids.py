@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._base.text import listed
 from ngdiag._conventions.dimensions import horizontal_dims, named_by_attribute
 from ngdiag._conventions.positions import (
     LATITUDE,
@@ -59,7 +60,7 @@ def _plane_dims(field: xr.DataArray) -> Dims:
     if len(dims) != 2:
         raise NgdiagError(
             f"This needs a grid with two horizontal dimensions, but {field.name or 'the field'} "
-            f"has {', '.join(map(str, dims)) or 'none'}. Regrid unstructured or cubed-sphere data "
+            f"has {listed(dims) or 'none'}. Regrid unstructured or cubed-sphere data "
             "first; for area weights, pass the cell areas as a DataArray."
         )
     first, second = dims

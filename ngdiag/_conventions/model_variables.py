@@ -7,6 +7,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._base.text import listed
 from ngdiag._conventions.dimensions import LEVEL, candidates
 
 UNBALANCED_SUFFIX = "_unbalanced"
@@ -75,7 +76,7 @@ def require(data: xr.Dataset, option: str, name: Hashable | None) -> xr.DataArra
     """Like `find`, but raises if there is none."""
     if (array := find(data, option, name)) is None:
         raise NgdiagError(
-            f"Found no variable for {option} among: {', '.join(map(str, data.data_vars))}. "
+            f"Found no variable for {option} among: {listed(data.data_vars)}. "
             f"Name it, as in {option}='name'."
         )
     return array

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ngdiag._base import budgets
 from ngdiag._dask.chunks import split
 from ngdiag._dask.recompute import with_own_tasks
 from ngdiag._dask.stored_blocks import Spans, Stored, spans_of
@@ -19,11 +20,6 @@ from ngdiag._kernels.grid.balance_rows import Bands
 from ngdiag._kernels.moments import central
 from ngdiag._statistics.registry import diagnose_alone
 
-_GROUP_VALUES = 2**22  # of one variable in one task
-_HELD_VALUES = 2**25  # a variable with no more values is kept between passes
-# Of the moments that a diagnosis keeps for one band. Files whose planes are compressed whole are
-# decoded again for each band, so they get few.
-_BAND_BYTES, _BAND_BYTES_OF_WHOLE_PLANES = 2**27, 2**30
 _FEWEST_ROWS = 4
 
 
@@ -33,7 +29,7 @@ def recomputed(array: Any) -> Any:
 
 
 def _is_large(array: Any) -> bool:
-    return not isinstance(array, np.ndarray) and array.size > _HELD_VALUES
+    return not isinstance(array, np.ndarray) and array.size > budgets.KEPT_VALUES
 
 
 def ensemble_mean(field: xr.Variable, dim: Hashable) -> xr.Variable:
@@ -71,7 +67,9 @@ class Passes:
         of_moments = 8 * central.ROWS * outputs * rows * self._width
         of_seam = 8 * self._members * self._levels * self._width
         whole = any(each and each.read_unit and each.read_unit[-2] >= rows for each in self._stored)
-        wanted = math.ceil(of_moments / (_BAND_BYTES_OF_WHOLE_PLANES if whole else _BAND_BYTES))
+        wanted = math.ceil(
+            of_moments / (budgets.BAND_BYTES_OF_WHOLE_PLANES if whole else budgets.BAND_BYTES)
+        )
         return max(1, min(wanted, math.isqrt(2 * of_moments // of_seam), rows // _FEWEST_ROWS))
 
     def _rows(self, number: int) -> Spans:
@@ -94,14 +92,14 @@ class Passes:
 
     def _group(self) -> int:
         rows = self._bands.inner(0).stop
-        return max(1, _GROUP_VALUES // (self._levels * rows * self._width))
+        return max(1, budgets.PASS_VALUES // (self._levels * rows * self._width))
 
     def _find_seams(self, means: list[Any]) -> Any:
         """A pass over whole planes of the winds, a few levels at a time."""
         import dask.array
 
         plane, group = self._bands.rows * self._width, self._group()
-        levels = split([self._levels], max(1, _GROUP_VALUES // (group * plane)))
+        levels = split([self._levels], max(1, budgets.PASS_VALUES // (group * plane)))
         spans = self._spans(group, spans_of(levels), [(0, self._bands.rows)])
         winds = [each.blocks(spans, deferred=True) for each in self._stored[:2] if each]
         means = [self._chunked(mean, -1, levels, -1, -1) for mean in means]

@@ -5,10 +5,9 @@ from collections.abc import Hashable, Sequence
 
 import xarray as xr
 
+from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.labels import Chunked
-
-SLAB_BYTES = 128 * 2**20  # the members of one task
 
 
 def shrink(shape: Sequence[int], limit: int, units: Sequence[int] | None = None) -> tuple[int, ...]:
@@ -57,5 +56,7 @@ def chunk_if_unread(data: Chunked, dim: Hashable | None = None) -> Chunked:
     stored = data.encoding.get("preferred_chunks", {})
     dims = sorted(data.dims, key=lambda name: name == dim)
     units = [stored.get(name, 1) for name in dims]
-    sizes = shrink([data.sizes[name] for name in dims], SLAB_BYTES // data.dtype.itemsize, units)
+    sizes = shrink(
+        [data.sizes[name] for name in dims], budgets.CHUNK_BYTES // data.dtype.itemsize, units
+    )
     return data.chunk(dict(zip(dims, sizes, strict=True)))

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
+from ngdiag._base.text import listed
 from ngdiag._conventions.dimensions import (
     ensemble_variables,
     find_level_dim,
@@ -18,8 +20,6 @@ from ngdiag._conventions.labels import regular, result_coords
 from ngdiag._dask.chunks import chunk_if_unread, split
 
 Dims = Hashable | Iterable[Hashable] | None
-
-_CHUNK_VALUES = 2**23
 
 
 def numeric_fields(data: xr.Dataset) -> dict[Any, xr.DataArray]:
@@ -45,7 +45,7 @@ def reduced_dims(fields: dict[Any, xr.DataArray], over: Dims) -> dict[Any, tuple
         }
     if not any(found.values()):
         raise NgdiagError(
-            f"Found no horizontal dimension among: {', '.join(map(str, known)) or 'none'}. "
+            f"Found no horizontal dimension among: {listed(known) or 'none'}. "
             "Name the dimensions to work over, as in over='time'."
         )
     return {name: dims for name, dims in found.items() if dims}
@@ -70,7 +70,7 @@ def required_level_dim(
     """The level dimension, for methods in which `dim` already means the members."""
     if name is None and find_level_dim(data) is None:
         raise NgdiagError(
-            f"Could not tell which of {', '.join(map(str, data.dims))} is the level dimension. "
+            f"Could not tell which of {listed(data.dims)} is the level dimension. "
             "Name it, as in level_dim='name'."
         )
     if (level := level_dim(data, name)) == members:
@@ -91,7 +91,7 @@ def whole_along(field: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     if field.chunks is None:
         return field
     chunks: dict[Hashable, Any] = dict.fromkeys(dims, -1)
-    room = _CHUNK_VALUES // max(1, np.prod([field.sizes[dim] for dim in dims], dtype=int))
+    room = budgets.PLANE_VALUES // max(1, np.prod([field.sizes[dim] for dim in dims], dtype=int))
     for dim, sizes in reversed(list(zip(field.dims, field.chunks, strict=True))):
         if dim not in dims:
             if max(sizes) > room:

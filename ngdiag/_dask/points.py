@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagWarning, warn
-from ngdiag._dask.chunks import SLAB_BYTES, shrink, split
+from ngdiag._dask.chunks import shrink, split
 from ngdiag._dask.recompute import is_cheap_to_repeat, with_own_tasks
 from ngdiag._dask.stored_blocks import Stored, spans_of
 from ngdiag._kernels.moments import batches, central
 
-_GROUP_BYTES = 2 * SLAB_BYTES  # member chunks that are held at once when they cannot all be
 _PART_POINTS = 2**20
-_HELD_BYTES = 2 * 2**30  # of computed chunks, beyond which they are computed again
 
 
 def warn_from_task(message: str) -> None:
@@ -70,10 +69,16 @@ def join_members(variable: xr.Variable, dim: str) -> xr.Variable:
     point_bytes = array.shape[axis] * array.dtype.itemsize
     # A rechunk holds the same chunk of every member until all slabs have been cut from them.
     held = math.prod(array.chunksize) // max(array.chunksize[axis], 1) * point_bytes
-    if array.numblocks[axis] > 1 and held > _GROUP_BYTES and (stored := Stored.behind(array)):
-        chunks = _cut_points(array, _GROUP_BYTES // point_bytes, axis) | {axis: [array.shape[axis]]}
+    if (
+        array.numblocks[axis] > 1
+        and held > budgets.GROUP_BYTES
+        and (stored := Stored.behind(array))
+    ):
+        chunks = _cut_points(array, budgets.GROUP_BYTES // point_bytes, axis) | {
+            axis: [array.shape[axis]]
+        }
         joined = stored.blocks([spans_of(chunks[each]) for each in range(array.ndim)])
-    elif array.numblocks[axis] > 1 and held > _HELD_BYTES:
+    elif array.numblocks[axis] > 1 and held > budgets.HELD_BYTES:
         joined = _joined_by_recomputing(array, axis, held)
     else:
         joined = _joined(array, axis)
@@ -81,7 +86,7 @@ def join_members(variable: xr.Variable, dim: str) -> xr.Variable:
 
 
 def _joined(array: Any, axis: int) -> Any:
-    limit = SLAB_BYTES // max(array.shape[axis] * array.dtype.itemsize, 1)
+    limit = budgets.CHUNK_BYTES // max(array.shape[axis] * array.dtype.itemsize, 1)
     return _split_points(array, limit, axis).rechunk({axis: -1})
 
 
@@ -96,7 +101,7 @@ def _joined_by_recomputing(array: Any, axis: int, held: int) -> Any:
             "chunks along levels, times or rows."
         )
         return _joined(array, axis)
-    limit = _HELD_BYTES // 2 // (array.shape[axis] * array.dtype.itemsize)
+    limit = budgets.HELD_BYTES // 2 // (array.shape[axis] * array.dtype.itemsize)
     chunks = _cut_points(array, limit, axis) | {axis: [array.shape[axis]]}
     spans = [spans_of(chunks[each]) for each in range(array.ndim)]
     parts = np.empty([len(along) for along in spans], object)
@@ -126,7 +131,7 @@ def fold_members(variable: xr.Variable, dim: str) -> xr.Variable:
     import dask.array
 
     array, axis = variable.data, variable.dims.index(dim)
-    group = max(1, _GROUP_BYTES // (math.prod(array.chunksize) * array.dtype.itemsize))
+    group = max(1, budgets.GROUP_BYTES // (math.prod(array.chunksize) * array.dtype.itemsize))
     groups = [array]
     if group < array.numblocks[axis]:
         # Each group waits for the one before. Parts give idle threads that work to share, where

@@ -8,8 +8,9 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from ngdiag._base.errors import LARGEST_SEED, check_count
-from ngdiag._dask.chunks import SLAB_BYTES, shrink
+from ngdiag._base import budgets
+from ngdiag._base.checks import check_count, check_seed
+from ngdiag._dask.chunks import shrink
 from ngdiag._demo import weather
 
 _VARIABLES = {
@@ -64,7 +65,7 @@ def demo_ensemble(
     sizes = {"members": members, "levels": levels, "lead_times": lead_times, "ny": ny, "nx": nx}
     _check_sizes(sizes, seed)
     coords = _coordinates(**sizes)
-    rows = shrink((ny,), SLAB_BYTES // 2 // (4 * members * nx))[0]
+    rows = shrink((ny,), budgets.CHUNK_BYTES // 2 // (4 * members * nx))[0]
     hours = dask.array.from_array(_HOURS_BETWEEN_LEADS * np.arange(lead_times), chunks=1)
     y_km = dask.array.from_array((coords["y"][1] / 1000).astype(np.float32), chunks=rows)
     x_km = (coords["x"][1] / 1000).astype(np.float32)
@@ -90,7 +91,7 @@ def demo_ensemble(
 
 
 def _check_sizes(sizes: dict[str, int], seed: int) -> None:
-    check_count("seed", seed, 0, LARGEST_SEED)
+    check_seed(seed)
     for name, size in sizes.items():
         check_count(name, size, 1, _LIMITS[name])
     for names, most in _JOINT_LIMITS.items():

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import dask
@@ -11,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._base.text import first_few
 from ngdiag._conventions.coordinate_text import labelling, value_texts
 from ngdiag._conventions.dimensions import horizontal_dims, member_dim
 from ngdiag._members import packing, strays
@@ -28,7 +30,7 @@ _ALPHA = 0.001  # the false alarms of each of six searches, over all variables a
 _POINTS = 2048  # of a variable, shared among its planes
 _FEWEST_POINTS = 128  # of a plane
 _SAME_CORRELATION = 0.1
-_MOST_LISTED = 6
+_listed = partial(first_few, most=6)
 
 _Found = tuple[str, list[Any], str]  # a kind, its members and its message
 
@@ -73,13 +75,6 @@ def _points_of_each(planes: int) -> int:
     return max(_FEWEST_POINTS, _POINTS // max(planes, 1))
 
 
-def _listed(items: Sequence[Any], separator: str = ", ") -> str:
-    more = (
-        f"{separator}and {len(items) - _MOST_LISTED + 1} more" if len(items) > _MOST_LISTED else ""
-    )
-    return separator.join(map(str, items[: _MOST_LISTED - bool(more)])) + more
-
-
 class _VariableChecks:
     """One variable's sample. Members that a check names are left out of the later ones."""
 
@@ -119,9 +114,8 @@ class _VariableChecks:
             for dim, index in zip(self._array.dims, indices, strict=False)
             if self._array.sizes[dim] > 1
         ]
-        return (
-            f"{self._subject} at {_listed([', '.join(t) for t in zip(*texts, strict=True)], '; ')}"
-        )
+        labels = [", ".join(each) for each in zip(*texts, strict=True)]
+        return f"{self._subject} at {_listed(labels, separator='; ')}"
 
     def _strays(self) -> Iterator[_Found]:
         absent: dict[int, list[int]] = defaultdict(list)
@@ -181,8 +175,8 @@ class _VariableChecks:
                 correlation = np.median([pair.correlation for pair in pairs])
                 message = (
                     f"In {self._where(planes)}, members {verb} each other with correlation "
-                    f"{correlation:.2f}: {_listed(names, '; ')}. They are dependent, so p-values "
-                    "do not hold. Keep one of each pair."
+                    f"{correlation:.2f}: {_listed(names, separator='; ')}. They are dependent, "
+                    "so p-values do not hold. Keep one of each pair."
                 )
                 members = sorted({member for pair in pairs for member in (pair.first, pair.second)})
                 yield kind, [labels[member] for member in members], message

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from ngdiag._base.errors import NgdiagError, check_count, unknown_name
+from ngdiag._base.checks import check_seed
+from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._conventions.alignment import Data
 from ngdiag._conventions.dimensions import MEMBER_GROUP, member_dim
 from ngdiag._conventions.labels import grid_mapping_attrs, regular
 from ngdiag._dask.chunks import chunk_if_unread
 from ngdiag._dask.points import join_members
-from ngdiag._significance.resampling import MOST_SEED
 from ngdiag._statistics.apply import ensemble_arrays
 
 _SMALLEST_GROUP = 3  # two members have no shape
@@ -24,7 +24,7 @@ _SMALLEST_GROUP = 3  # two members have no shape
 def standardise_groups(data: Data, groups: Any, dim: Hashable | None, seed: int) -> Data:
     """The ensemble in which each group has, at each point, the law of standard Gaussian draws."""
     dim = member_dim(data, dim)
-    check_count("seed", seed, 0, MOST_SEED)
+    seed = check_seed(seed, stored=True)
     labels = _label_of_each_member(data, groups, dim)
     codes, names = pd.factorize(labels)
     for name, size in zip(names, np.bincount(codes), strict=True):
@@ -34,8 +34,7 @@ def standardise_groups(data: Data, groups: Any, dim: Hashable | None, seed: int)
                 "it to another, or leave it out of the ensemble."
             )
     results = {
-        array.name: _standardised(array, dim, codes, int(seed))
-        for array in ensemble_arrays(data, dim)
+        array.name: _standardised(array, dim, codes, seed) for array in ensemble_arrays(data, dim)
     }
     result = data.assign(results) if isinstance(data, xr.Dataset) else results[data.name]
     return result.assign_coords({MEMBER_GROUP: (dim, labels)})  # type: ignore[return-value]

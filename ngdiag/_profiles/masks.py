@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._conventions import dimensions
 from ngdiag._conventions.labels import grid_mapping_attrs, regular, result_coords
@@ -21,7 +22,6 @@ from ngdiag._profiles.strata import onto_field
 
 _GRAVITY = 9.80665
 _SINGLE_LEVEL = "_level"
-_GROUP_BYTES = 400e6  # chunks of levels that one task adds up
 _MEMBER_PARTS = 4
 _CRITERIA = {
     "sum": "cloud water summed over levels exceeds {} g/kg",
@@ -111,16 +111,16 @@ def _vertical(water: xr.DataArray, dim: str, level: Hashable | None, method: str
 def _count_members(water: xr.Variable, factors: list[xr.Variable], limit: float) -> Any:
     """`count_above` over all members of a (members, levels, ...) field times any factor."""
     by_level = all(f.chunks is None and f.dims == water.dims[1:2] for f in factors)
-    if by_level and water.nbytes > _GROUP_BYTES and (stored := Stored.behind(water.data)):
+    if by_level and water.nbytes > budgets.COLUMN_BYTES and (stored := Stored.behind(water.data)):
         column = water.shape[1] * math.prod(water.data.chunksize) // water.data.chunksize[1]
-        if column * water.dtype.itemsize > _GROUP_BYTES:
+        if column * water.dtype.itemsize > budgets.COLUMN_BYTES:
             return _count_stored(water.data, stored, [f.values for f in factors], limit)
     amount = (water * factors[0] if factors else water).data
     if isinstance(amount, np.ndarray):
         return count_above([amount], limit=limit)[0]
     # Levels are added in turn. Several such chains, each for some of the members, keep threads
     # adding where they would otherwise read further and further ahead.
-    parts = min(_MEMBER_PARTS, amount.chunksize[0]) if amount.nbytes > _GROUP_BYTES else 1
+    parts = min(_MEMBER_PARTS, amount.chunksize[0]) if amount.nbytes > budgets.COLUMN_BYTES else 1
     return sum(_count_part(amount, limit, slice(part, None, parts)) for part in range(parts))
 
 
@@ -129,7 +129,10 @@ def _count_stored(water: Any, stored: Stored, factors: list[np.ndarray], limit: 
     members, levels, *points = water.chunks
     if stored.read_unit:  # or else the chunks may be compressed whole
         size = water.shape[1] * math.prod(water.chunksize[2:]) * water.dtype.itemsize
-        wanted = max(1, int(_GROUP_BYTES / 2 // (size * stored.read_unit[0]))) * stored.read_unit[0]
+        wanted = (
+            max(1, int(budgets.COLUMN_BYTES / 2 // (size * stored.read_unit[0])))
+            * stored.read_unit[0]
+        )
         members = split(members, wanted)
     blocks = stored.blocks([*map(spans_of, (members, levels, *points))], deferred=True)
     return _total_counts(partial(_count_in_turn, factors=factors, limit=limit), blocks)
@@ -164,7 +167,9 @@ def _count_part(amount: Any, limit: float, members: slice) -> Any:
     import dask.array
 
     # Each member's running sums are as large as two chunks, so write them as seldom as possible.
-    group = max(1, int(_GROUP_BYTES / max(1, math.prod(amount.chunksize) * amount.dtype.itemsize)))
+    group = max(
+        1, int(budgets.COLUMN_BYTES / max(1, math.prod(amount.chunksize) * amount.dtype.itemsize))
+    )
     *firsts, last = (amount.blocks[:, i : i + group] for i in range(0, amount.numblocks[1], group))
     member, _, *points = axes = tuple(range(amount.ndim))
     earlier: tuple[Any, ...] = ()

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ngdiag._base.checks import check_alpha
 from ngdiag._base.errors import NgdiagError, warn
+from ngdiag._base.text import listed
 from ngdiag._dask.planes import Dims, map_slabs, numeric_fields, reduced_dims
 from ngdiag._kernels.grid.summaries import SUMMARIES, discovery_threshold, summaries_of
 from ngdiag._profiles.strata import WHOLE_DOMAIN, Strata, named_masks, onto_field
 from ngdiag._profiles.weights import Weights, check_weights, lookup, weights_for
-from ngdiag._statistics.p_values import check_alpha, check_range, p_value_fields
+from ngdiag._statistics.p_values import check_range, p_value_fields
 
 CATEGORY = "category"
 _SHARES = ("rejected", "significant")
@@ -94,7 +96,7 @@ def _profile_field(
     options: dict[str, Any],
 ) -> xr.DataArray:
     attrs = {key: field.attrs[key] for key in _KEPT_ATTRS if key in field.attrs}
-    over = ", ".join(map(str, dims))
+    over = listed(dims)
     labels = {"stratum": strata}
     if _has_categories(field):
         flags = np.ravel(field.attrs["flag_values"])

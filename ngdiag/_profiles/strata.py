@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._base.text import listed
 from ngdiag._conventions.alignment import snap_to_grid
 from ngdiag._conventions.dimensions import HORIZONTAL, LEAD_TIME, LEVEL, MEMBER, TIME, candidates
 
@@ -113,7 +114,7 @@ def onto_field(
         if not _may_broadcast(dim, other, field):
             raise NgdiagError(
                 f"{what} has the dimension {dim!r}, but the data have only "
-                f"{', '.join(map(str, field.dims))}. Reduce, rename or interpolate it to the "
+                f"{listed(field.dims)}. Reduce, rename or interpolate it to the "
                 "data's grid; on a staggered grid, profile each grid's variables separately."
             )
     return snap_to_grid(other, field, what)

@@ -7,12 +7,9 @@ from typing import Any
 
 import click
 
+from ngdiag._base.text import printable
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
-
-
-def printable(value: object) -> str:
-    """Text in which a name from a file cannot act on the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
 
 
 def _cell(value: object) -> str:

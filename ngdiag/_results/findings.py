@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ngdiag._base.text import number
 from ngdiag._conventions.coordinate_text import labelling, own_text, value_texts
 from ngdiag._conventions.dimensions import (
     LEAD_TIME,
@@ -64,11 +65,6 @@ class LevelTable(NamedTuple):
     levels: list[str]
     lead_times: list[str]
     values: np.ndarray
-
-
-def number(value: float) -> str:
-    """Three significant digits, without an exponent for large values."""
-    return "–" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
 
 
 def ensemble_name(result: xr.DataTree) -> str:

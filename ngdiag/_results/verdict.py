@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from ngdiag._base.text import number
 from ngdiag._members.checks import FEWEST_CHECKED
 from ngdiag._results.evidence import ALPHA
 from ngdiag._results.examples import EXAMPLES
-from ngdiag._results.findings import Finding, Findings, ensemble_name, fields_of, number
+from ngdiag._results.findings import Finding, Findings, ensemble_name, fields_of
 
 MEMBER_CHECKS = "ngdiag_member_checks"
 DIFFERENCE_TEST = "test"

@@ -17,7 +17,8 @@ import dask.base
 import dask.system
 import dask.threaded
 
-from ngdiag._base.errors import NgdiagError, check_count, warn
+from ngdiag._base.checks import check_count
+from ngdiag._base.errors import NgdiagError, warn
 from ngdiag._run.config import Cluster
 
 Compute = Callable[[Any, list], Any]  # takes a graph and the keys to compute

@@ -6,15 +6,16 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from dask.utils import parse_bytes
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from ngdiag._base.checks import LARGEST_STORED_SEED
 from ngdiag._base.errors import unknown_name
+from ngdiag._base.text import parse_bytes
 from ngdiag._base.toml import Section, read_toml, validate
 from ngdiag._io.files.paths import is_url
 from ngdiag._io.store.result import UNFINISHED_SUFFIX
 from ngdiag._run.statistic_tables import StatisticTables, check_tables
-from ngdiag._significance.resampling import MOST_POINTS, MOST_REPLICATES, MOST_SEED, REPLICATES
+from ngdiag._significance.resampling import MOST_POINTS, MOST_REPLICATES, REPLICATES
 from ngdiag._statistics.definition import Statistic
 from ngdiag._statistics.registry import look_up
 
@@ -136,7 +137,7 @@ class Significance(Section):
 
 class FieldTest(Section):
     replicates: int = Field(default=REPLICATES, ge=39, le=MOST_REPLICATES)
-    seed: int = Field(default=0, ge=0, le=MOST_SEED)
+    seed: int = Field(default=0, ge=0, le=LARGEST_STORED_SEED)
     points: int | None = Field(default=None, ge=1, le=MOST_POINTS)
 
 

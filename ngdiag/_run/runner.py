@@ -8,9 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
-from dask.utils import format_bytes
-
 from ngdiag._base.errors import NgdiagError, warn
+from ngdiag._base.text import format_bytes
 from ngdiag._control.overfitting import stored_overfitting
 from ngdiag._dask.chunks import require_task_graphs
 from ngdiag._io.store import open_result

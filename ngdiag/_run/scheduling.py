@@ -18,6 +18,7 @@ import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
+from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import horizontal_dims
 from ngdiag._conventions.labels import is_regular
@@ -28,7 +29,6 @@ from ngdiag._io.store.work import WorkFolder
 SCRATCH = "scratch"  # the attribute of a field that later stages read, but the result omits
 _FEW_TASKS = 8  # for one piece, which then draws on too few chunks for their order to matter
 _PATHS = 5  # more than the tasks that a sample adds to each chunk
-_TASKS_PER_WAVE = 20_000  # a few seconds of a distributed scheduler's time
 
 
 class LazyFields(NamedTuple):
@@ -101,7 +101,7 @@ def in_graphs(stage: Iterable[list[Write]], finished: set[str]) -> Iterator[list
     for writes in stage:
         if pending := [write for write in writes if write.piece not in finished]:
             more = sum(write.tasks for write in pending)
-            if together and tasks + more > _TASKS_PER_WAVE:
+            if together and tasks + more > budgets.TASKS_PER_GRAPH:
                 yield together
                 together, tasks = [], 0.0
             together.append(pending)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
+from ngdiag._base.text import listed
 from ngdiag._conventions.alignment import same_coordinate, snap_to_grid
 from ngdiag._conventions.dimensions import MEMBER, candidates, member_dim
 from ngdiag._conventions.labels import regular, result_coords
@@ -201,7 +202,7 @@ def _shared_variables(labels: list[str], results: list[xr.Dataset]) -> list[xr.D
     unshared = [name for name in everything if not all(name in r.data_vars for r in results)]
     if unshared == everything:
         holdings = "; ".join(
-            f"{label!r} gives {', '.join(map(str, result.data_vars))}"
+            f"{label!r} gives {listed(result.data_vars)}"
             for label, result in zip(labels, results, strict=True)
         )
         raise NgdiagError(
@@ -209,7 +210,7 @@ def _shared_variables(labels: list[str], results: list[xr.Dataset]) -> list[xr.D
             "DataArray each."
         )
     if unshared:
-        warn(f"Left out, as not every ensemble gives them: {', '.join(map(str, unshared))}.")
+        warn(f"Left out, as not every ensemble gives them: {listed(unshared)}.")
     kept = [result.drop_vars(unshared, errors="ignore") for result in results]
     return [r.drop_dims(set(r.dims) - {d for v in r.values() for d in v.dims}) for r in kept]
 
@@ -224,9 +225,9 @@ def _on_one_grid(labels: list[str], results: list[xr.Dataset]) -> list[xr.Datase
 def _warn_if_counts_differ(labels: list[str], counts: list[int | None]) -> None:
     known = {label: count for label, count in zip(labels, counts, strict=True) if count}
     if len(set(known.values())) > 1:
-        listed = ", ".join(f"{label!r} has {count}" for label, count in known.items())
+        sizes = listed(f"{label!r} has {count}" for label, count in known.items())
         warn(
-            f"The member counts differ: {listed}. K² and the rejection rate grow with the member "
+            f"The member counts differ: {sizes}. K² and the rejection rate grow with the member "
             "count, so select equally many members for a fair comparison."
         )
 

@@ -1,28 +1,21 @@
 """Critical values, false-discovery control, and the agreement of two tests."""
 
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ngdiag._base.errors import NgdiagError, check_count, warn
+from ngdiag._base.checks import check_alpha, check_count
+from ngdiag._base.errors import NgdiagError, warn
+from ngdiag._base.text import listed
 from ngdiag._conventions.labels import grid_mapping_attrs
 from ngdiag._dask.chunks import chunk_if_unread
 from ngdiag._dask.planes import Dims, gathered, map_slabs, reduced_dims
 from ngdiag._kernels.grid.summaries import discovery_threshold
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._kernels.normality import null
-from ngdiag._statistics.p_values import check_alpha, check_range, p_value_fields
-
-
-def check_member_count(members: Any) -> None:
-    if not isinstance(members, Integral) or members < MIN_FOR_TESTS:
-        raise NgdiagError(
-            f"The number of members must be an integer, {MIN_FOR_TESTS} or more; got {members!r}."
-        )
-    check_count("The number of members", members, MIN_FOR_TESTS, 10**9)
+from ngdiag._statistics.p_values import check_range, p_value_fields
 
 
 def critical_value(members: int, *, alpha: float = 0.05) -> float:
@@ -47,9 +40,8 @@ def critical_value(members: int, *, alpha: float = 0.05) -> float:
     1e-7, from 400,000 samples or more for each size up to 200, and 40,000 from 2,000 to 10,000. All
     of them take about a quarter of an hour of one core.
     """
-    check_member_count(members)
-    check_alpha(alpha)
-    return null.critical_value("k2", int(members), alpha)
+    members = check_count("The number of members", members, MIN_FOR_TESTS, 10**9)
+    return null.critical_value("k2", members, check_alpha(alpha))
 
 
 def significant(data: Any, alpha: float, over: Dims) -> Any:
@@ -66,7 +58,7 @@ def significant(data: Any, alpha: float, over: Dims) -> Any:
         field = fields[name]
         result = map_slabs(partial(_discoveries, alpha=alpha), field, dims, dtype=bool)
         result.attrs = _attributes(field, "significant", "significantly non-Gaussian", alpha)
-        result.attrs["comment"] = f"False discovery rate held over {', '.join(map(str, dims))}."
+        result.attrs["comment"] = f"False discovery rate held over {listed(dims)}."
         results[name] = result.transpose(*field.dims)
     return results[data.name] if isinstance(data, xr.DataArray) else gathered(results, data)
 

@@ -3,16 +3,20 @@
 from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import islice
-from numbers import Real
 from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
-from ngdiag._base.errors import LARGEST_SEED, NgdiagError, check_count, unknown_name
+from ngdiag._base.checks import (
+    check_alpha,
+    check_count,
+    check_probability,
+    check_seed,
+)
+from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS, Sample
-from ngdiag._significance.point_tests import check_member_count
-from ngdiag._statistics.p_values import P_VALUES, check_alpha
+from ngdiag._statistics.p_values import P_VALUES
 from ngdiag._statistics.registry import STATISTICS
 
 Draw = Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
@@ -93,9 +97,8 @@ def members_needed(
 
     It is an error if `max_members` is not enough.
     """
-    if not isinstance(power, Real) or not 0 < power < 1:
-        raise NgdiagError(f"power must lie between 0 and 1, such as 0.8; got {power!r}.")
-    _check_size(max_members)
+    check_probability("power", power, 0.8)
+    check_count("The number of members", max_members, MIN_FOR_TESTS, _MOST_MEMBERS)
     rate = _rate_function(sampler, alpha, statistic, replicates, seed)
     check_count("replicates × max_members", int(replicates) * int(max_members), 1, _MOST_DRAWS)
     too_few, enough = MIN_FOR_TESTS - 1, MIN_FOR_TESTS
@@ -121,13 +124,8 @@ def _sizes(members: Any) -> np.ndarray:
     if sizes.ndim > 1 or not sizes.size:
         raise NgdiagError("members must be one ensemble size or a list of them, such as [20, 90].")
     for size in sizes.ravel().tolist():
-        _check_size(size)
+        check_count("The number of members", size, MIN_FOR_TESTS, _MOST_MEMBERS)
     return sizes
-
-
-def _check_size(members: Any) -> None:
-    check_member_count(members)
-    check_count("The number of members", members, MIN_FOR_TESTS, _MOST_MEMBERS)
 
 
 def as_draw(sampler: Any) -> Draw:
@@ -156,7 +154,7 @@ def _rate_function(
     if statistic not in P_VALUES:
         raise unknown_name("statistic", statistic, P_VALUES)
     check_count("replicates", replicates, 1, _MOST_REPLICATES)
-    check_count("seed", seed, 0, LARGEST_SEED)
+    check_seed(seed)
 
     @cache
     def rate(members: int) -> float:

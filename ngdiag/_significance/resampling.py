@@ -5,12 +5,12 @@ A *draw* is one value of a plane's statistic: first the observed one, then one f
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial, reduce
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from ngdiag._base.checks import check_count, check_seed
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import horizontal_dims
 from ngdiag._dask.planes import Dims, reduced_dims, warn_of_unknown_roles
@@ -21,7 +21,6 @@ from ngdiag._significance.sampling import POINT, Points
 DRAW = "draw"
 REPLICATES, MOST_REPLICATES = 199, 99_999
 POINTS, MOST_POINTS = 10_000, 10**8
-MOST_SEED = 2**63 - 1
 _GATHERED_PER_POINT = 10  # so that small strata, and fields that are mostly missing, get enough
 _ROUNDING = 1e-5  # replicates are computed in float32
 
@@ -34,14 +33,11 @@ class Resampling(NamedTuple):
     points: int = POINTS  # of each plane and stratum
 
     def checked(self) -> "Resampling":
-        limits = ((1, MOST_REPLICATES), (0, MOST_SEED), (1, MOST_POINTS))
-        for name, value, (least, most) in zip(self._fields, self, limits, strict=True):
-            is_whole = isinstance(value, Integral) and not isinstance(value, bool)
-            if not is_whole or not least <= value <= most:
-                raise NgdiagError(
-                    f"{name} must be a whole number from {least} to {most:,}; got {value!r}."
-                )
-        return Resampling(*map(int, self))
+        return Resampling(
+            check_count("replicates", self.replicates, 1, MOST_REPLICATES),
+            check_seed(self.seed, stored=True),
+            check_count("points", self.points, 1, MOST_POINTS),
+        )
 
 
 def plane_dims(

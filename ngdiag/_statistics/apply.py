@@ -21,6 +21,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, warn
+from ngdiag._base.text import listed
 from ngdiag._conventions.alignment import snap_to_grid
 from ngdiag._conventions.dimensions import ensemble_variables, member_dim
 from ngdiag._conventions.labels import grid_mapping_attrs, long_name, regular, result_coords
@@ -110,7 +111,7 @@ def ensemble_arrays(data: xr.DataArray | xr.Dataset, dim: str) -> list[xr.DataAr
         return [data[name] for name in names]
     raise NgdiagError(
         f"Nothing to diagnose: no numeric variable has the member dimension {dim!r}. "
-        f"The variables are: {', '.join(map(str, data.data_vars)) or 'none'}."
+        f"The variables are: {listed(data.data_vars) or 'none'}."
     )
 
 

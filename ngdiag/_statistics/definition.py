@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ngdiag._base.errors import NgdiagError
+from ngdiag._base.checks import check_alpha
 from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE, Sample
 from ngdiag._statistics.apply import BoundStatistic, Output
 
@@ -22,12 +21,6 @@ class Option(NamedTuple):
     default: Any
     check: Callable[[Any], Any]  # returns the value to use, or raises NgdiagError
     table: str | None = None  # another table of the config, if that one sets it for the whole run
-
-
-def check_alpha(alpha: Any) -> float:
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise NgdiagError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha!r}.")
-    return float(alpha)
 
 
 ALPHA = Option(0.05, check_alpha, table="significance")

@@ -8,7 +8,6 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import MEMBER, candidates
 from ngdiag._dask.planes import numeric_fields
-from ngdiag._statistics.definition import check_alpha as check_alpha
 from ngdiag._statistics.registry import STATISTICS
 
 P_VALUES = tuple(name for name in STATISTICS if "p_value" in name)

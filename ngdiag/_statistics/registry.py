@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
+from ngdiag._base.text import listed
 from ngdiag._conventions.dimensions import ensemble_variables, member_dim
 from ngdiag._statistics import best_fit, impact, kinds, maxent, moments, order
 from ngdiag._statistics.apply import BoundStatistic, apply_statistics
@@ -92,8 +93,7 @@ def _check_field(name: str, value: Any, arrays: list[xr.DataArray], *, required:
             if variable not in variables:
                 raise unknown_name(f"variable in {name}", variable, variables)
         if required and not value:
-            listed = ", ".join(map(str, variables))
-            raise NgdiagError(f"{name} is empty. Name one or more of: {listed}.")
+            raise NgdiagError(f"{name} is empty. Name one or more of: {listed(variables)}.")
     elif required and value is not None:
         units = {array.attrs.get("units") for array in arrays} - {None}
         if len(units) > 1:

@@ -64,8 +64,8 @@ class Page:
         self._start(self._draw_plane())
 
     def _menu(self, title: Hashable, options: list[Any], value: Any) -> models.Select:
-        menu = models.Select(title=text.printable(title), options=options, value=value)
-        menu.update(name=text.printable(title), max_width=260)
+        menu = models.Select(title=text.one_line(title), options=options, value=value)
+        menu.update(name=text.one_line(title), max_width=260)
         menu.on_change("value", self._on_choice)
         return menu
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions import dimensions
-from ngdiag._dask.chunks import SLAB_BYTES, chunk_if_unread
+from ngdiag._dask.chunks import chunk_if_unread
 from ngdiag._dask.stored_blocks import Stored
 from ngdiag._statistics.apply import Output, ensemble_arrays
 from ngdiag._statistics.definition import Statistic
@@ -18,7 +19,6 @@ from ngdiag._statistics.registry import STATISTICS, diagnose
 
 Position = Mapping[Hashable, int]
 
-_KEPT_BYTES = 2 * SLAB_BYTES  # a plane's members up to this size stay in memory
 _LEVELS_AT_ONCE = 150  # of a column that needs no decoding
 _BATCH_SECONDS = 0.25  # for which reading a column may keep the next click waiting
 
@@ -82,7 +82,7 @@ class Plane:
     def __init__(self, variable: ViewedVariable, position: Position) -> None:
         self.variable, self.position = variable, dict(position)
         self._values = variable.array.variable.isel(position)
-        if self._values.nbytes <= _KEPT_BYTES:  # then compressed data is decoded only once
+        if self._values.nbytes <= budgets.GROUP_BYTES:  # then compressed data is decoded only once
             lazy = chunk_if_unread(self._values, variable.member)
             self._values = xr.DataArray(lazy).persist().variable
 
@@ -94,7 +94,7 @@ class Plane:
         ].load()
 
     def members_at(self, point: Position) -> np.ndarray:
-        if self._values.nbytes > _KEPT_BYTES:
+        if self._values.nbytes > budgets.GROUP_BYTES:
             return self.variable.array.variable.isel({**self.position, **point}).values.astype(
                 float
             )

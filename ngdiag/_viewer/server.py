@@ -18,7 +18,8 @@ from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 from tornado.iostream import IOStream
 
-from ngdiag._base.errors import NgdiagError, check_count
+from ngdiag._base.checks import check_count
+from ngdiag._base.errors import NgdiagError
 
 _ADDRESS = "127.0.0.1"
 # With any port, since a tunnel may give it another. A foreign name that resolves here is refused.

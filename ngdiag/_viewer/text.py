@@ -8,24 +8,19 @@ import numpy as np
 import xarray as xr
 from bokeh.models import Div, PlainText
 
+from ngdiag._base.text import one_line
 from ngdiag.plot import _style
 
 
 def escaped(text: object) -> str:
     """For a `block`."""
-    return html.escape(printable(text))
+    return html.escape(one_line(text))
 
 
 def set_label(axis: Any, text: object) -> None:
     # Only if it differs, since the browser then lays out the whole page.
-    if getattr(axis.axis_label, "text", None) != printable(text):
-        axis.axis_label = PlainText(text=printable(text))
-
-
-def printable(text: object) -> str:
-    """For a menu, whose text Bokeh leaves alone."""
-    text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
-    return "".join(c if c.isprintable() else " " for c in text)
+    if getattr(axis.axis_label, "text", None) != one_line(text):
+        axis.axis_label = PlainText(text=one_line(text))
 
 
 def block(name: str, **options: Any) -> Div:
@@ -38,7 +33,7 @@ def with_units(name: object, array: xr.DataArray) -> str:
 
 def menu(texts: list[str]) -> list[Any]:
     """Options by position. Bokeh finds an option by its text, so no two may share one."""
-    texts = [printable(text) for text in texts]
+    texts = [one_line(text) for text in texts]
     counts = Counter(texts)
     return [(i, text if counts[text] == 1 else f"{text} [{i}]") for i, text in enumerate(texts)]
 
@@ -49,4 +44,4 @@ def member_labels(coordinate: xr.DataArray) -> list[str]:
         return [np.format_float_positional(value, trim="-") for value in values]
     if values.dtype.kind == "M":
         return list(np.datetime_as_string(values, "auto"))
-    return [printable(value) for value in values]
+    return [one_line(value) for value in values]

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._base.text import listed
 from ngdiag._conventions import dimensions
 from ngdiag._conventions.positions import position_names
 from ngdiag._kernels.grid.geometry import in_space
@@ -57,7 +58,7 @@ def map_coordinates(field: xr.DataArray) -> tuple[Hashable, Hashable]:
     if not dims:
         raise NgdiagError(
             "A map needs two horizontal dimensions, or points with longitude and latitude. "
-            f"Found: {', '.join(map(str, field.dims)) or 'none'}. Name them with x= and y=."
+            f"Found: {listed(field.dims) or 'none'}. Name them with x= and y=."
         )
     unusable = [dim for dim in dims if dim in field.coords and not is_complete(field[dim])]
     positions = position_names(field, dims)
@@ -79,7 +80,7 @@ def map_coordinates(field: xr.DataArray) -> tuple[Hashable, Hashable]:
         else "No"
     )
     raise NgdiagError(
-        f"{problem} latitude and longitude say where the cells along {', '.join(map(str, dims))} "
+        f"{problem} latitude and longitude say where the cells along {listed(dims)} "
         "are. Add them as coordinates, or give a grid file that holds these very points with "
         "grid_file= (--grid-file)."
     )

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._base.text import listed
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._kernels.normality import null
 from ngdiag._profiles.profiles import CATEGORY, profile
@@ -110,8 +111,7 @@ def only_dims(array: xr.DataArray, wanted: tuple[Hashable, ...], figure: str) ->
     if others := [dim for dim in array.dims if dim not in wanted]:
         example = ", ".join(f"{dim}=0" for dim in others)
         raise NgdiagError(
-            f"{figure} cannot show {', '.join(map(str, others))}. "
-            f"Select first, as in .isel({example})."
+            f"{figure} cannot show {listed(others)}. Select first, as in .isel({example})."
         )
     if array.size == 0:
         raise NgdiagError("The selection is empty, so there is nothing to draw.")

@@ -14,14 +14,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter
 
+from ngdiag._base.checks import check_alpha
 from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._base.text import listed, number
 from ngdiag._conventions import dimensions
 from ngdiag._conventions.coordinate_text import units_of, value_texts
 from ngdiag._conventions.positions import LONGITUDE, in_degrees, position_names, says
 from ngdiag._conventions.units import metres
 from ngdiag._profiles.strata import onto_field
-from ngdiag._results.findings import number
-from ngdiag._statistics.p_values import check_alpha
 from ngdiag.plot import _cells, _colours, _inputs, _style
 from ngdiag.plot._coast import coastline
 
@@ -253,9 +253,7 @@ def level_lead_time(
     table = _inputs.pick_summary(_inputs.summaries(_inputs.one_field(data, statistic)), summary)
     level, lead = dimensions.level_dim(table, level_dim), dimensions.find_lead_dim(table)
     if lead is None:
-        raise NgdiagError(
-            f"Found no lead times among: {', '.join(map(str, table.dims))}. Use plot.profile."
-        )
+        raise NgdiagError(f"Found no lead times among: {listed(table.dims)}. Use plot.profile.")
     table = _inputs.only_dims(table, (level, lead), "Level against lead time").sortby(level)
     is_statistic = table["summary"].item() in _inputs.LOCATIONS
     options = _colours.continuous(table.values, _style.statistic_of(table) * is_statistic, style)

@@ -11,7 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ngdiag._base.checks import check_alpha
 from ngdiag._base.errors import NgdiagError
+from ngdiag._base.text import listed
 from ngdiag._conventions import dimensions
 from ngdiag._conventions.coordinate_text import (
     hours,
@@ -20,7 +22,6 @@ from ngdiag._conventions.coordinate_text import (
     units_of,
     value_texts,
 )
-from ngdiag._statistics.p_values import check_alpha
 from ngdiag.plot import _inputs, _style
 from ngdiag.plot._line_styles import Factor, LineStyles
 
@@ -102,7 +103,7 @@ def _axis_dims(arrays: list[xr.DataArray], level_dim: Hashable | None) -> tuple[
             return found, upright
     raise NgdiagError(
         "A profile needs levels or lead times, and found neither among: "
-        f"{', '.join(map(str, arrays[0].dims)) or 'no dimensions'}. Name one with level_dim=."
+        f"{listed(arrays[0].dims) or 'no dimensions'}. Name one with level_dim=."
     )
 
 

@@ -13,25 +13,24 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ngdiag._base import budgets
+from ngdiag._base.checks import check_alpha
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import member_dim
 from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT, MaxentStatus
 from ngdiag._kernels.normality import null
 from ngdiag._kernels.normality.dagostino import normal_scores
 from ngdiag._statistics.density import maxent_pdf
-from ngdiag._statistics.p_values import check_alpha
 from ngdiag._statistics.registry import diagnose_alone
 from ngdiag.plot import _colours, _inputs, _style
 
 _COUNT_COLOURS = LinearSegmentedColormap.from_list("counts", ["#9ECAE1", "#3182BD", "#08306B"])
 _BINS = 90
-_MOST_DOTS = 1500
-_POINTS_FOR_LIMITS = 10**6
 
 
 def _limits(skewness: xr.DataArray, kurtosis: xr.DataArray) -> tuple[float, float]:
     """The largest |s| and k to show: all of a small sample, and 99.5% of a large one."""
-    step = int(np.ceil((skewness.size / _POINTS_FOR_LIMITS) ** (1 / max(skewness.ndim, 1))))
+    step = int(np.ceil((skewness.size / budgets.POINTS_FOR_AXES) ** (1 / max(skewness.ndim, 1))))
     thinned = {dim: slice(None, None, max(step, 1)) for dim in skewness.dims}
     s, k = (
         np.ravel(a) for a in dask.compute(skewness.isel(thinned).data, kurtosis.isel(thinned).data)
@@ -39,7 +38,7 @@ def _limits(skewness: xr.DataArray, kurtosis: xr.DataArray) -> tuple[float, floa
     valid = np.isfinite(s) & np.isfinite(k)
     if not valid.any():
         return 1.5, 4.5
-    share = 0.995 if valid.sum() > _MOST_DOTS else 1
+    share = 0.995 if valid.sum() > budgets.SCATTERED_POINTS else 1
     reach, top = np.quantile(np.abs(s[valid]), share), np.quantile(k[valid], share)
     return max(1.5, 1.1 * reach), max(4.5, 1.1 * top)
 
@@ -51,7 +50,7 @@ def _draw_points(
     edges: list[np.ndarray],
     style: dict[str, Any],
 ) -> None:
-    if skewness.size <= _MOST_DOTS:
+    if skewness.size <= budgets.SCATTERED_POINTS:
         dots = _style.restyled({"s": 10, "linewidth": 0}, style, Collection)
         ax.scatter(np.ravel(skewness), np.ravel(kurtosis), **dots)
         return
@@ -90,7 +89,7 @@ def skew_kurt_plane(
     """
     check_alpha(alpha)
     skewness, kurtosis = (_inputs.one_field(data, name) for name in ("skewness", "excess_kurtosis"))
-    if skewness.size <= _POINTS_FOR_LIMITS:
+    if skewness.size <= budgets.POINTS_FOR_AXES:
         skewness, kurtosis = dask.compute(skewness, kurtosis)
     reach, top = _limits(skewness, kurtosis)
     edges = [np.linspace(-reach, reach, _BINS + 1), np.linspace(-2, top, _BINS + 1)]

@@ -14,6 +14,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from ngdiag._base.text import one_line
 from ngdiag._conventions.coordinate_text import hours, labelling, units_of, value_texts
 from ngdiag._conventions.dimensions import LEAD_TIME, LEVEL, TIME, candidates
 from ngdiag._conventions.units import pascals
@@ -72,7 +73,7 @@ def restyled(
 
 def plain(text: object) -> str:
     """Text that matplotlib shows as it is: no formula between `$`, no hidden `_label`."""
-    shown = "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
+    shown = one_line(text).replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown
 
 
@@ -80,8 +81,7 @@ def plain_values(values: np.ndarray) -> np.ndarray:
     """A coordinate's values for an axis, on which any text among them becomes tick labels."""
     if values.dtype.kind not in "OSU":
         return values
-    texts = (v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.flat)
-    return np.array([plain(text) for text in texts]).reshape(values.shape)
+    return np.array([plain(text) for text in values.flat]).reshape(values.shape)
 
 
 def statistic_of(array: xr.DataArray) -> str:

@@ -6,8 +6,7 @@ from click.testing import CliRunner
 from scipy import stats
 
 import ngdiag
-from ngdiag._cli import demo, main
-from ngdiag._report.html import document
+from ngdiag._cli import main
 
 SMALL = ["--members", "20", "--size", "8"]
 
@@ -17,11 +16,8 @@ def invoke(*arguments):
 
 
 @pytest.fixture(autouse=True)
-def small_study(monkeypatch, tmp_path):
+def in_scratch_folder(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(demo._STUDY, "variables", ["q"])
-    monkeypatch.setitem(demo._STUDY, "statistics", ["k2", "p_value"])
-    monkeypatch.setattr(document, "_REPLICATES", 50)
 
 
 def test_demo_twice_and_then_its_report(tmp_path):
@@ -34,7 +30,8 @@ def test_demo_twice_and_then_its_report(tmp_path):
     second = json.loads(invoke("demo", "--json", "--members", "21", "--size", "8").stdout)
     q = ngdiag.demo_ensemble(members=21, ny=8, nx=8).q.astype(float)
     expected = stats.normaltest(q.values).statistic.mean(axis=(2, 3)).T
-    np.testing.assert_allclose(second["k2"][0]["values"], expected, rtol=1e-6)
+    (table,) = (table for table in second["k2"] if table["variable"] == "q")
+    np.testing.assert_allclose(table["values"], expected, rtol=1e-6)
 
     (tmp_path / "ngdiag-demo/demo.html").unlink()
     assert second["headline"] in invoke("report", second["store"]).stdout

@@ -11,8 +11,8 @@ from scipy import ndimage
 
 import ngdiag
 from ngdiag import NgdiagError, NgdiagWarning
+from ngdiag._base import budgets
 from ngdiag._base.toml import validate
-from ngdiag._dask import bands
 from ngdiag._run import cluster, runner
 from ngdiag._run.config import Cluster, RunConfig
 
@@ -259,8 +259,8 @@ class Recorded:
 
 def test_a_large_ensemble_is_reread_a_few_members_at_a_time(flat, monkeypatch):
     data, options = flat
-    monkeypatch.setattr(bands, "_HELD_VALUES", 0)
-    monkeypatch.setattr(bands, "_GROUP_VALUES", 6 * data.t[0].size)
+    monkeypatch.setattr(budgets, "KEPT_VALUES", 0)
+    monkeypatch.setattr(budgets, "PASS_VALUES", 6 * data.t[0].size)
     reads = []
     source = Recorded(data.t.values, reads)
     lazy = data.chunk(level=1)
@@ -276,8 +276,8 @@ def test_bands_of_rows_give_what_whole_planes_do(case, monkeypatch, tmp_path):
     data = xr.concat([data, data.roll(member=1) * 1.5], "lead_time").copy(deep=True)
     data["u"][0, 3, 1, 9, 4] = data["t"][1, :, 0, 14:17, 5] = np.nan
     data.to_netcdf(tmp_path / "in.nc")
-    for name, value in {"_HELD_VALUES": 0, "_BAND_BYTES": 1, "_GROUP_VALUES": 4000}.items():
-        monkeypatch.setattr(bands, name, value)
+    for name, value in {"KEPT_VALUES": 0, "BAND_BYTES": 1, "PASS_VALUES": 4000}.items():
+        monkeypatch.setattr(budgets, name, value)
     with xr.open_dataset(tmp_path / "in.nc", chunks={"level": 2}) as lazy:
         result = lazy.ng.control_variables(**options)
         assert len(result.t_unbalanced.chunks[-2]) > 3
@@ -368,8 +368,8 @@ def test_a_run_warns_once_of_an_overfit_and_stores_the_skill(tmp_path):
 def test_bands_and_the_warning_reach_a_client_from_worker_processes(tmp_path, monkeypatch):
     data = unrelated(10, 8, 8)
     data.to_netcdf(tmp_path / "in.nc")
-    monkeypatch.setattr(bands, "_HELD_VALUES", 0)
-    monkeypatch.setattr(bands, "_BAND_BYTES", 2**18)
+    monkeypatch.setattr(budgets, "KEPT_VALUES", 0)
+    monkeypatch.setattr(budgets, "BAND_BYTES", 2**18)
     lazy = ngdiag.open_ensemble(tmp_path / "in.nc").ng.control_variables(coriolis=CORIOLIS)
     assert len(lazy.q_unbalanced.chunks[-2]) > 1
     with ExitStack() as stack:

@@ -8,9 +8,8 @@ from dask.callbacks import Callback
 from numpy.testing import assert_array_equal
 
 import ngdiag
-from ngdiag._dask import points
+from ngdiag._base import budgets
 from ngdiag._dask.stored_blocks import Stored
-from ngdiag._profiles import masks
 
 VALUES = np.random.default_rng(0).gamma(2.0, size=(20, 12, 6, 5)).astype(np.float32)
 DIMS = ("member", "level", "y", "x")
@@ -74,8 +73,8 @@ def most_bytes_held(result, **options):
 @pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 @pytest.mark.parametrize("change", [lambda field: field, lambda field: 2 * field - 3])
 def test_order_statistics_on_a_chunk_for_each_file_hold_a_part(files, monkeypatch, change):
-    monkeypatch.setattr(points, "_GROUP_BYTES", VALUES.nbytes // 12)
-    monkeypatch.setattr(points, "_HELD_BYTES", VALUES.nbytes // 3)
+    monkeypatch.setattr(budgets, "GROUP_BYTES", VALUES.nbytes // 12)
+    monkeypatch.setattr(budgets, "HELD_BYTES", VALUES.nbytes // 3)
     with xr.open_mfdataset(files, combine="nested", concat_dim="member") as data:
         lazy = change(data.qc)
         result, held = most_bytes_held(lazy.ng.diagnose("anderson"), scheduler="sync")
@@ -85,7 +84,7 @@ def test_order_statistics_on_a_chunk_for_each_file_hold_a_part(files, monkeypatc
 
 @pytest.mark.parametrize("options", [{"threshold": 24}, {"threshold": 18, "method": "path"}])
 def test_the_cloud_mask_reads_no_level_ahead_on_many_threads(field, monkeypatch, options):
-    monkeypatch.setattr(masks, "_GROUP_BYTES", 1000)
+    monkeypatch.setattr(budgets, "COLUMN_BYTES", 1000)
     mask, held = most_bytes_held(field.ng.cloud_mask(**options), num_workers=16)
     xr.testing.assert_identical(mask, field.compute().ng.cloud_mask(**options))
     assert 0 < mask.mean() < 1

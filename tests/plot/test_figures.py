@@ -10,7 +10,7 @@ from scipy import stats
 
 import ngdiag
 from ngdiag import NgdiagError, plot
-from ngdiag.plot import _shapes
+from ngdiag._base import budgets
 
 
 @pytest.fixture
@@ -142,8 +142,8 @@ def test_plane_bound_and_critical_curve(ax, result, ensemble):
 
 
 def test_plane_counts_many_points_chunk_by_chunk(ax, result, monkeypatch):
-    monkeypatch.setattr(_shapes, "_MOST_DOTS", 179)
-    monkeypatch.setattr(_shapes, "_POINTS_FOR_LIMITS", 179)
+    monkeypatch.setattr(budgets, "SCATTERED_POINTS", 179)
+    monkeypatch.setattr(budgets, "POINTS_FOR_AXES", 179)
     plot.skew_kurt_plane(result.chunk(level=1), ax=ax)
     (_, reach), (_, top) = ax.get_xlim(), ax.get_ylim()
     inside = (abs(result.skewness) <= reach) & (result.excess_kurtosis <= top)

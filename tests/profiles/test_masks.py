@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from ngdiag import NgdiagError
-from ngdiag._profiles import masks
+from ngdiag._base import budgets
 
 DIMS = ("member", "lead_time", "level", "y", "x")
 LEVELS = np.array([1000.0, 850.0, 500.0, 300.0])
@@ -35,7 +35,7 @@ def test_mask_equals_numpy_and_varies_with_lead_time(water, chunks, no_compute):
 
 
 def test_levels_too_large_to_hold_together_are_added_in_turn(water, monkeypatch):
-    monkeypatch.setattr(masks, "_GROUP_BYTES", 1)
+    monkeypatch.setattr(budgets, "COLUMN_BYTES", 1)
     water[:3, :, :2] = np.nan
     xr.testing.assert_identical(
         water.chunk(level=1, member=4).ng.cloud_mask(), water.ng.cloud_mask()

@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 import ngdiag
 from ngdiag._cli import main
 from ngdiag._report.file import write_report
-from ngdiag._report.html import document
 from ngdiag._report.html.panels import Panels
 from ngdiag._results.findings import Findings
 
@@ -36,8 +35,7 @@ class Page(HTMLParser):
 
 
 @pytest.fixture
-def page(tmp_path, monkeypatch):
-    monkeypatch.setattr(document, "_REPLICATES", 50)
+def page(tmp_path):
 
     def page(groups):
         write_report(xr.DataTree.from_dict(groups), tmp_path / "new" / "page.html")
@@ -112,8 +110,7 @@ def test_a_variable_of_one_time_is_drawn_at_that_time(real_data):
     assert findings.ranking[1].place == "+78 h"
 
 
-def test_the_verdict_comes_first_and_in_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(document, "_REPLICATES", 50)
+def test_the_verdict_comes_first_and_in_order(tmp_path):
     values = np.exp(np.random.default_rng(0).normal(size=(40, 2, 8, 8)) / 3)
     ensemble = xr.Dataset({"q": (("member", "level", "y", "x"), values)})
     ensemble.to_netcdf(tmp_path / "in.nc")

@@ -10,7 +10,6 @@ from scipy import stats
 
 import ngdiag
 from ngdiag import NgdiagError
-from ngdiag._report.html import document
 
 
 @pytest.fixture
@@ -33,7 +32,6 @@ def test_a_dict_and_a_file_give_the_same_result(members, capsys, monkeypatch):
     assert ngdiag.run("run.toml", quiet=True).attrs == result.attrs
     assert capsys.readouterr() == ("", "")
 
-    monkeypatch.setattr(document, "_REPLICATES", 50)
     page = ngdiag.report(result, "page.html").read_text(encoding="utf-8")
     assert "Not Gaussian: q" in page and "“reference”" not in page
     with pytest.raises(NgdiagError, match="not an ngdiag report"):

@@ -14,7 +14,7 @@ from scipy import stats
 
 import ngdiag
 from ngdiag import NgdiagError, NgdiagWarning
-from ngdiag._run import scheduling
+from ngdiag._base import budgets
 from ngdiag._run.dry_run import describe_plan
 from ngdiag._run.runner import run
 
@@ -197,7 +197,7 @@ def served(tmp_path):
 
 
 def test_each_input_chunk_is_read_once(ensemble, result_of, served, tmp_path, monkeypatch):
-    monkeypatch.setattr(scheduling, "_TASKS_PER_WAVE", 1)
+    monkeypatch.setattr(budgets, "TASKS_PER_GRAPH", 1)
     ensemble.chunk(member=12, step=1, level=1).to_zarr(tmp_path / "in.zarr", zarr_format=2)
     url, reads = served
     result_of(
@@ -213,7 +213,7 @@ def test_each_input_chunk_is_read_once(ensemble, result_of, served, tmp_path, mo
 
 
 def test_graphs_do_not_grow_with_the_lead_times(settings, monkeypatch, no_compute):
-    monkeypatch.setattr(scheduling, "_TASKS_PER_WAVE", 200)
+    monkeypatch.setattr(budgets, "TASKS_PER_GRAPH", 200)
 
     def plan(lead_times):
         demo = {"levels": 10, "lead_times": lead_times, "ny": 8, "nx": 8}
@@ -227,7 +227,7 @@ def test_graphs_do_not_grow_with_the_lead_times(settings, monkeypatch, no_comput
 
 
 def test_a_cloud_mask_does_not_hold_the_levels_that_are_also_diagnosed(settings, monkeypatch):
-    monkeypatch.setattr("ngdiag._profiles.masks._GROUP_BYTES", 1)  # as if each level were large
+    monkeypatch.setattr(budgets, "COLUMN_BYTES", 1)  # as if each level were large
     config = settings(
         inputs=None,
         demo={"members": 20, "levels": 40, "lead_times": 2, "ny": 21, "nx": 23},

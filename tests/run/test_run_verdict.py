@@ -12,6 +12,7 @@ from scipy import ndimage, stats
 
 import ngdiag
 from ngdiag import NgdiagError
+from ngdiag._base import budgets
 from ngdiag._cli import main
 from ngdiag._report.summary import summarise
 from ngdiag._run import runner
@@ -191,7 +192,7 @@ def test_faults_in_few_of_very_many_planes_are_found(diagnose):
 
 @pytest.mark.parametrize("rows", [50, 25])
 def test_sampling_does_not_hold_members_that_come_one_by_one(settings, monkeypatch, tmp_path, rows):
-    monkeypatch.setattr("ngdiag._dask.points._GROUP_BYTES", 4 * 8 * rows * 50)
+    monkeypatch.setattr(budgets, "GROUP_BYTES", 4 * 8 * rows * 50)
     noise(levels=2, side=50).chunk(member=1, level=1, y=rows).to_zarr(
         tmp_path / "in.zarr", zarr_format=2
     )

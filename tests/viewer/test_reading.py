@@ -5,8 +5,8 @@ from distributed import Client
 from scipy import stats
 
 import ngdiag
+from ngdiag._base import budgets
 from ngdiag._statistics.registry import STATISTICS
-from ngdiag._viewer import reading
 from ngdiag._viewer.map_panel import shade
 from ngdiag._viewer.point_panel import PointPanel
 from ngdiag._viewer.reading import Plane, statistics_for, variables_of
@@ -19,7 +19,7 @@ MEMBERS = xr.DataArray(VALUES, dims=("level", "member", "y", "x"), name="t")
 @pytest.mark.parametrize("compressed", [False, True])
 @pytest.mark.parametrize("kept_bytes", [0, 10**6])
 def test_a_plane_and_a_column_from_a_file(tmp_path, monkeypatch, opener, compressed, kept_bytes):
-    monkeypatch.setattr(reading, "_KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(budgets, "GROUP_BYTES", kept_bytes)
     MEMBERS.to_netcdf(tmp_path / "a.nc", encoding={"t": {"zlib": compressed}})
     expected = stats.normaltest(VALUES, axis=1).statistic
     with opener(tmp_path / "a.nc") as ensemble:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._base.text import listed, sizes_text
 from ngdiag._conventions.dimensions import TILE, candidates, horizontal_dims
 from ngdiag._conventions.models import is_in, pattern_of
 from ngdiag._io.files import templates
@@ -31,10 +32,11 @@ def with_positions(ensemble: xr.Dataset, paths: Paths) -> xr.Dataset:
         planes += [plane] if plane and plane not in planes else []
     fitted = [(plane, found) for plane in planes if (found := _fit(grids, plane, tile))]
     if not fitted:
-        held = dict.fromkeys(_sizes_text(variable.sizes) for variable in grids[0]["latitude"])
+        own = [sizes_text(plane, " × ") for plane in planes]
+        held = dict.fromkeys(sizes_text(variable.sizes, " × ") for variable in grids[0]["latitude"])
         raise NgdiagError(
             f"The grid file {ordered[0]} has positions on {'; '.join(held)}, but the data lie on "
-            f"{'; '.join(map(_sizes_text, planes)) or 'no grid'}. Give this run's grid file (one "
+            f"{'; '.join(own) or 'no grid'}. Give this run's grid file (one "
             "for each tile, as in 'grid.tile{tile}.nc'), or name the data's dimensions with "
             "horizontal_dims= (--horizontal-dims)."
         )
@@ -64,7 +66,7 @@ def _tiles(
     if named or len(paths) != len(labels):
         raise NgdiagError(
             f"The grid files, from {paths[0]} to {paths[-1]}, are not one for each {tile!r} of the "
-            f"data: {', '.join(map(str, labels))}."
+            f"data: {listed(labels)}."
         )
     return tile, paths
 
@@ -83,7 +85,7 @@ def _read(path: str, data_attrs: Mapping[Any, Any]) -> Positions:
         for name, variable in grid.variables.items():
             if quantity := _quantity(str(name), variable.attrs):
                 positions[quantity].append(_in_degrees(str(name), variable))
-        names = ", ".join(map(str, grid.variables))
+        names = listed(grid.variables)
     if not all(positions.values()):
         raise NgdiagError(
             f"Found no latitudes and longitudes in the grid file {path}, among: {names}. Give "
@@ -146,7 +148,3 @@ def _choose(variables: list[xr.Variable], plane: Plane) -> tuple[int, xr.Variabl
         if variable.ndim == 1 and variable.sizes.items() <= plane.items():
             return rank, variable
     return None
-
-
-def _sizes_text(sizes: Mapping[Hashable, int]) -> str:
-    return " × ".join(f"{dim} ({size})" for dim, size in sizes.items())

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
+from ngdiag._base.text import first_and_count
 from ngdiag._io.files.paths import input_files
 from ngdiag._io.innovations import odb, unpack
 from ngdiag._io.innovations.assemble import assemble, join
@@ -87,7 +88,7 @@ def _name_unknown_instruments(parts: dict[str, list[xr.Dataset]]) -> None:
             part.coords["instrument"] = "obs", repeated(name, part.sizes["obs"])
 
 
-def _listed(name: str, values: Any, kind: type, expected: str) -> list:
+def _checked_list(name: str, values: Any, kind: type, expected: str) -> list:
     several = isinstance(values, Iterable)
     listed = list(itertools.islice(values, _MOST_CODES + 1)) if several else [values]
     if len(listed) > _MOST_CODES:
@@ -185,14 +186,16 @@ def open_innovations(
         columns or {}, [labels] if isinstance(labels, str) else labels, encoding, decimal
     )
     if not (accept is None or (isinstance(accept, str) and accept == "all")):
-        accept = _listed("accept", accept, Integral, "'all' or a list of QC codes such as [0, 7]")
-    sentinels = _listed("missing", missing, Real, "a number or a list of numbers")
+        accept = _checked_list(
+            "accept", accept, Integral, "'all' or a list of QC codes such as [0, 7]"
+        )
+    sentinels = _checked_list("missing", missing, Real, "a number or a list of numbers")
     files = input_files(path)
     parts = {
         file: _read_parts(file, label, request, accept, sentinels)
         for file, label in zip(files, file_labels(files), strict=True)
     }
-    source = files[0] if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
+    source = first_and_count(files)
     if not any(parts.values()):
         raise NgdiagError(f"{source}: There are no observations, only a header. Pass another file.")
     for file in [file for file in files if not parts[file]]:

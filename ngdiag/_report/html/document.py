@@ -6,10 +6,11 @@ from functools import partial
 
 import xarray as xr
 
+from ngdiag._base.text import percent
 from ngdiag._control.overfitting import stored_overfitting
 from ngdiag._conventions.coordinate_text import units_of
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
-from ngdiag._report.html.opening import opening, percent
+from ngdiag._report.html.opening import opening
 from ngdiag._report.html.page import Html, gallery, joined, page, table, tag
 from ngdiag._report.html.panels import Panels
 from ngdiag._results.findings import UNNAMED, ensemble_name, fields_of

@@ -6,11 +6,12 @@ from functools import partial
 
 import xarray as xr
 
+from ngdiag._base.text import number, percent
 from ngdiag._conventions.dimensions import find_lead_dim, find_level_dim
 from ngdiag._report.html.page import Html, Panel, gallery, joined, table, tag
 from ngdiag._report.html.panels import Panels
 from ngdiag._results.evidence import ALPHA
-from ngdiag._results.findings import MIN_POINTS, Finding, number
+from ngdiag._results.findings import MIN_POINTS, Finding
 from ngdiag._results.verdict import Verdict, words
 from ngdiag._significance.point_tests import critical_value
 from ngdiag.plot._shapes import histograms
@@ -24,10 +25,6 @@ _TITLES = {
     "Compared": "Do the ensembles differ?",
 }
 _MOST_STRATA = 5
-
-
-def percent(share: float) -> str:
-    return "" if math.isnan(share) else f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
 
 
 def opening(verdict: Verdict, panels: Panels, members: int) -> Iterator[Html]:

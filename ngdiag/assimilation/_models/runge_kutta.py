@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ngdiag._base.checks import check_count
 from ngdiag._base.errors import NgdiagError
 from ngdiag.assimilation._shared.checks import (
     Array,
@@ -12,7 +13,6 @@ from ngdiag.assimilation._shared.checks import (
     OutsideDomain,
     as_floats,
     describe_first,
-    require_count,
     require_positive_number,
 )
 from ngdiag.assimilation._shared.operators import DerivedOperator, Linearisation, central_difference
@@ -42,7 +42,7 @@ class Model(DerivedOperator, ABC):
 
     def __init__(self, size: int, dt: float, steps: int) -> None:
         require_positive_number("dt", dt)
-        require_count("steps", steps, 1, MAX_STEPS)
+        check_count("steps", steps, 1, MAX_STEPS)
         self.size, self.dt, self.steps = size, dt, steps
 
     @abstractmethod
@@ -161,7 +161,7 @@ class Lorenz96(Model):
     def __init__(
         self, *, points: int = 40, forcing: float = 8.0, dt: float = 0.05, steps: int = 1
     ) -> None:
-        require_count("points", points, 4, MAX_POINTS)
+        check_count("points", points, 4, MAX_POINTS)
         super().__init__(points, dt, steps)
         self.forcing = forcing
 

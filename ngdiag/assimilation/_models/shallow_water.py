@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ngdiag._base.checks import check_count
 from ngdiag.assimilation._models.runge_kutta import MAX_POINTS, Model, require_wet, shifted
-from ngdiag.assimilation._shared.checks import Array, require_count, require_positive_number
+from ngdiag.assimilation._shared.checks import Array, require_positive_number
 from ngdiag.assimilation._shared.operators import Linearisation, central_difference
 from ngdiag.assimilation._shared.transform import from_gaussian, stretch, to_gaussian
 
@@ -35,7 +36,7 @@ class ShallowWater(Model):
         dt: float = 0.05,
         steps: int = 1,
     ) -> None:
-        require_count("points", points, 4, MAX_POINTS)
+        check_count("points", points, 4, MAX_POINTS)
         require_positive_number("length", length)
         super().__init__(3 * points, dt, steps)
         self.coriolis, self.viscosity, self.drag = coriolis, viscosity, drag

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ngdiag._base.checks import check_count
 from ngdiag._base.errors import NgdiagError
 from ngdiag.assimilation._models.harmonics import Harmonics
 from ngdiag.assimilation._models.runge_kutta import Model, require_wet
-from ngdiag.assimilation._shared.checks import Array, require_count
+from ngdiag.assimilation._shared.checks import Array
 from ngdiag.assimilation._shared.operators import Linearisation, central_difference
 
 # The constants of Williamson et al. (1992), in SI units.
@@ -49,7 +50,7 @@ class SphericalShallowWater(Model):
         dt: float | None = None,
         steps: int = 1,
     ) -> None:
-        require_count("truncation", truncation, 5, MAX_TRUNCATION)
+        check_count("truncation", truncation, 5, MAX_TRUNCATION)
         if not (isinstance(hyperdiffusion, int | float | np.number) and 0 <= hyperdiffusion < 1):
             raise NgdiagError(f"hyperdiffusion must lie in [0, 1), not {hyperdiffusion!r}.")
         self._harmonics = harmonics = Harmonics(truncation)
@@ -89,7 +90,7 @@ class SphericalShallowWater(Model):
         (R(R + 3)ω - 2Ω)/((R + 1)(R + 2)).
         """
         highest = (self._harmonics.degrees - 3) // 2  # the depth reaches degree 2R + 2
-        require_count("At this truncation, the wavenumber", wavenumber, 1, highest)
+        check_count("At this truncation, the wavenumber", wavenumber, 1, highest)
         (latitude, longitude), R, K = self._angles(), wavenumber, _WAVE_RATE
         c, s, phase = np.cos(latitude), np.sin(latitude), wavenumber * longitude
         u = RADIUS * K * (c + c ** (R - 1) * (R * s**2 - c**2) * np.cos(phase))

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._base.text import listed
 from ngdiag._conventions.alignment import snap_to_grid
 
 Array = NDArray[np.float64]
@@ -25,7 +26,7 @@ def first_index(bad: Mask) -> tuple[int, ...]:
 def describe_first(name: str, values: Array, bad: Mask) -> str:
     """For example "xb[3] is -1 (the first of 2)"."""
     index, count = first_index(bad), np.count_nonzero(bad)
-    place = f"{name}[{', '.join(map(str, index))}]" if index else name
+    place = f"{name}[{listed(index)}]" if index else name
     return f"{place} is {values[index]:g}" + (f" (the first of {count})" if count > 1 else "")
 
 
@@ -67,13 +68,6 @@ def as_finite(name: str, values: Any) -> Array:
 def require_positive_number(name: str, value: float) -> None:
     if not (isinstance(value, int | float | np.number) and 0 < value < math.inf):
         raise NgdiagError(f"{name} must be a positive number, not {value!r}.")
-
-
-def require_count(name: str, value: int, least: int, most: int) -> None:
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise NgdiagError(
-            f"{name} must be an integer of at least {least} and at most {most:,}, not {value!r}."
-        )
 
 
 class Flattened:

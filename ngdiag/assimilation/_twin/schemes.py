@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import linalg, sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from ngdiag._base import budgets
 from ngdiag._statistics.registry import diagnose_alone
 from ngdiag.assimilation._mlef.analysis import mlef
 from ngdiag.assimilation._shared.checks import Array, Flattened, Mask
@@ -20,9 +21,6 @@ from ngdiag.assimilation._twin.settings import ExperimentSettings
 from ngdiag.assimilation._twin.treatments import Presented, passes
 from ngdiag.assimilation._twin.world import Realisation, World
 from ngdiag.assimilation._variational.solvers import var3d, var4d
-
-# Up to this many observations, linear 3D-Vars share one factorisation in observation space.
-_DIRECT_LIMIT = 3000
 
 
 class Scheme(ABC):
@@ -120,7 +118,7 @@ class PerturbedVariational(Variational):
         is_linear = (given.lognormal == self.lognormal[index]).all() and (
             self._experiment.estimator == "median" or self.transform.is_identity
         )
-        if is_linear and index.size <= _DIRECT_LIMIT:
+        if is_linear and index.size <= budgets.FACTORISED_OBSERVATIONS:
             z = z + self._increments(ys - z[:, index], given.R, number)
             self.members = self.transform.from_gaussian(z)
         else:

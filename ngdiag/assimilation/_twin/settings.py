@@ -12,6 +12,7 @@ from pydantic import (
     model_validator,
 )
 
+from ngdiag._base.checks import LARGEST_STORED_SEED
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._base.toml import Section
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
@@ -34,6 +35,7 @@ _SOLVER_KEYS = {
     | {"choose_distribution", "upper_bound"},
 }
 
+_MOST_SEEDS = 10_000
 _Count = Annotated[int, Field(ge=1, le=1_000_000)]
 _Latitude = Annotated[float, Field(ge=-90, le=90)]
 
@@ -144,8 +146,8 @@ class TwinSettings(Section):
 
     cycles: _Count
     burn_in: Annotated[int, Field(ge=0)] = 0
-    seeds: Annotated[int, Field(ge=1, le=10_000)] = 5
-    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    seeds: Annotated[int, Field(ge=1, le=_MOST_SEEDS)] = 5
+    seed: Annotated[int, Field(ge=0, le=LARGEST_STORED_SEED - _MOST_SEEDS)] = 0
     initial_spread: PositiveFloat = 0.1
     observation_correlation: Annotated[float, Field(ge=0, lt=1)] = 0.0
     snapshots: _Count = 5

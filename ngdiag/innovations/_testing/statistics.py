@@ -1,13 +1,13 @@
 """Table 1 of Pires, Talagrand and Bocquet (2010), for any grouping of innovations."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ngdiag._base.errors import LARGEST_SEED, NgdiagError, check_count
+from ngdiag._base.checks import check_alpha, check_count, check_seed
+from ngdiag._base.errors import NgdiagError
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS, Sample
 from ngdiag._statistics.moments import approximate_negentropy
 from ngdiag.innovations._attribution.consistency import TUNING_BOUNDS, tuning_bounds
@@ -89,17 +89,15 @@ def _tune(table: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def check_test(alpha: float, replicates: int, seed: int) -> None:
-    check_count("seed", seed, 0, LARGEST_SEED)
-    if not isinstance(alpha, Real) or not 0 < alpha < 1:
-        raise NgdiagError(f"alpha is {alpha!r}, but a significance level lies between 0 and 1.")
-    if isinstance(replicates, Integral) and abs(replicates) > MOST_REPLICATES:
-        raise NgdiagError(f"replicates must be positive and at most {MOST_REPLICATES:,}.")
+    check_seed(seed)
+    check_alpha(alpha)
+    check_count("replicates", replicates, 1, MOST_REPLICATES)
     if alpha * (MOST_REPLICATES + 1) < 2:
         raise NgdiagError(
             f"alpha is {alpha:g}, but must be at least {2 / MOST_REPLICATES:g}, which is all that "
             f"the limit of {MOST_REPLICATES:,} replicates can resolve."
         )
-    if not isinstance(replicates, Integral) or alpha * (replicates + 1) < 2:
+    if alpha * (replicates + 1) < 2:
         raise NgdiagError(
             f"replicates is {replicates!r}, but a test at alpha = {alpha:g} needs a whole number "
             f"of at least {np.ceil(2 / alpha):.0f}."

@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from ngdiag import NgdiagError, NgdiagWarning
+from ngdiag._base import budgets
 from ngdiag.assimilation import Lorenz96, twin
-from ngdiag.assimilation._twin import schemes
 
 pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 
@@ -90,7 +90,7 @@ def test_perturbed_3dvars_have_the_mean_and_variance_of_the_kalman_update():
 def test_linear_3dvars_solved_together_are_those_solved_one_by_one(keys, monkeypatch):
     keys = keys | {"solver": "perturbed_var3d", "members": 4, "background_scale": 0.5}
     together = run(WATER, keys)
-    monkeypatch.setattr(schemes, "_DIRECT_LIMIT", 0)
+    monkeypatch.setattr(budgets, "FACTORISED_OBSERVATIONS", 0)
     assert_allclose(run(WATER, keys).analysis_ensemble, together.analysis_ensemble, atol=1e-7)
 
 

@@ -14,8 +14,7 @@ from typing import Any
 
 import numpy as np
 
-_SMALLEST_BYTES = 2**24  # below this, the allocator does the same by itself
-_KEEP_SECONDS = 2.0
+from ngdiag._base import budgets
 
 # Only timers keep the spares alive, so the memory is returned soon after the last read.
 _current_spares: weakref.ref[deque[np.ndarray]] = weakref.ref(deque())
@@ -25,7 +24,7 @@ def empty(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
     """Like `numpy.empty`."""
     count = math.prod(shape)
     size = count * dtype.itemsize
-    if size < _SMALLEST_BYTES:
+    if size < budgets.REUSED_BYTES:
         return np.empty(shape, dtype)
     spares = _spares()
     memory = None
@@ -46,7 +45,7 @@ def _spares() -> deque[np.ndarray]:
     if spares is None:
         spares = deque()
         _current_spares = weakref.ref(spares)
-    keeper = threading.Timer(_KEEP_SECONDS, len, [spares])
+    keeper = threading.Timer(budgets.REUSE_SECONDS, len, [spares])
     keeper.daemon = True
     keeper.start()
     return spares

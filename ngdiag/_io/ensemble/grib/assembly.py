@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from ngdiag._base.errors import NgdiagError, first_few, unknown_name, warn
+from ngdiag._base.errors import NgdiagError, unknown_name, warn
+from ngdiag._base.text import first_few
 from ngdiag._conventions.dimensions import LEAD_TIME, role_attrs
 from ngdiag._io.ensemble.contents.arrays import FileArray, JoinedArray
 from ngdiag._io.ensemble.contents.packing import Packing

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._base.text import listed
 from ngdiag._conventions.times import label_text
 from ngdiag._io.ensemble.joining import filenames
 from ngdiag._io.files.paths import natural_key
@@ -79,7 +80,7 @@ def skipped_members(numbers: Sequence[int] | None, source: str) -> str | None:
     missing = sorted(set(range(min(numbers), max(numbers))) - set(numbers))
     return (
         f"{source} number the members from {min(numbers)} to {max(numbers)}, but there is "
-        f"none for {', '.join(map(str, missing))}. The ensemble has {len(numbers)} members."
+        f"none for {listed(missing)}. The ensemble has {len(numbers)} members."
     )
 
 

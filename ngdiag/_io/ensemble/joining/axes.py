@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._base.text import listed, sizes_text
 from ngdiag._conventions import times
 from ngdiag._conventions.dimensions import (
     HORIZONTAL,
@@ -38,7 +39,7 @@ def own_member(files: Sequence[FileContents], named: str | None) -> str | None:
         if len(found) > 1:
             raise NgdiagError(
                 f"Several dimensions of {file.path} could hold the members: "
-                f"{', '.join(map(str, found))}. The dimensions are: {sizes_text(file)}. Name one "
+                f"{listed(found)}. The dimensions are: {sizes_text(file.sizes)}. Name one "
                 "with member_dim= (--member-dim)."
             )
         if found:
@@ -64,10 +65,6 @@ def find_member(files: Sequence[FileContents], named: str | None) -> str:
             if len(places) == len(files):  # so the files themselves are not members
                 return name
     return _NEW_MEMBER_DIM
-
-
-def sizes_text(file: FileContents) -> str:
-    return ", ".join(f"{dim} ({size})" for dim, size in file.sizes.items()) or "none"
 
 
 def varying_coordinates(files: Sequence[FileContents]) -> list[str]:

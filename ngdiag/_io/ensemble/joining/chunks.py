@@ -8,14 +8,8 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from ngdiag._dask.chunks import SLAB_BYTES
+from ngdiag._base import budgets
 from ngdiag._io.ensemble.contents.arrays import JoinedArray
-
-# A chunk takes in more of the horizontal grid up to SLAB_BYTES, but further levels and times only
-# up to this size, so that selecting one of them stays cheap.
-_MERGE_BYTES = SLAB_BYTES // 4
-# Above this size, all members of one stored chunk are too much to hold at once.
-_LIMIT_BYTES = 2 * SLAB_BYTES
 
 
 def as_dask(arrays: dict[str, JoinedArray], member: str, *, split_members: bool) -> dict[str, Any]:
@@ -57,13 +51,13 @@ def _plan(
         affordable = max(int(budget // _bytes(array, chunk | {dim: unit})), 1)
         chunk[dim] = min(math.ceil(units / math.ceil(units / affordable)) * unit, sizes[dim])
 
-    if _bytes(array, chunk) > _LIMIT_BYTES and member in sizes:
+    if _bytes(array, chunk) > budgets.GROUP_BYTES and member in sizes:
         if split_members:
-            fit(member, SLAB_BYTES, read_unit[member])
+            fit(member, budgets.CHUNK_BYTES, read_unit[member])
             return chunk
         for dim in others:
-            if _bytes(array, chunk) > _LIMIT_BYTES:
-                fit(dim, _LIMIT_BYTES, 1)
+            if _bytes(array, chunk) > budgets.GROUP_BYTES:
+                fit(dim, budgets.GROUP_BYTES, 1)
         return chunk
 
     shared = {
@@ -71,10 +65,10 @@ def _plan(
         for dim in others
         if dim in agreed and (agreed[dim] % read_unit[dim] == 0 or agreed[dim] == sizes[dim])
     }
-    if _bytes(array, chunk | shared) > _LIMIT_BYTES:
+    if _bytes(array, chunk | shared) > budgets.GROUP_BYTES:
         shared = {}
     chunk |= shared
     for depth, dim in enumerate(reversed(others)):  # innermost first, for long contiguous reads
         if dim not in shared:
-            fit(dim, SLAB_BYTES if depth < 2 else _MERGE_BYTES, read_unit[dim])
+            fit(dim, budgets.CHUNK_BYTES if depth < 2 else budgets.MERGED_BYTES, read_unit[dim])
     return chunk

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, warn
+from ngdiag._base.text import sizes_text
 from ngdiag._conventions.dimensions import HORIZONTAL, MEMBER, describes
 from ngdiag._io.ensemble.contents.arrays import JoinedArray
 from ngdiag._io.ensemble.contents.file_contents import FileContents, FileVariable
@@ -171,7 +172,7 @@ class _Stack:
             several = len(self.files) > 1
             raise NgdiagError(
                 f"Found no member dimension in {self.first.path}, whose dimensions are: "
-                f"{axes.sizes_text(self.first)}.{differ if several else ''} Name the dimension "
+                f"{sizes_text(self.first.sizes)}.{differ if several else ''} Name the dimension "
                 "with member_dim= (--member-dim), or give the files of all members."
                 + (" If these are the members, put {member} in the path." if several else "")
             )

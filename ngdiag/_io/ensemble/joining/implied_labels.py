@@ -7,7 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from ngdiag._base.errors import NgdiagError, first_few, warn
+from ngdiag._base.errors import NgdiagError, warn
+from ngdiag._base.text import first_few
 from ngdiag._conventions import times
 from ngdiag._conventions.dimensions import holds_dates
 from ngdiag._conventions.models import is_in

@@ -10,12 +10,12 @@ from typing import BinaryIO, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagError
 from ngdiag._io.innovations.columns import Request, Table, choose, holds_departures, key
 from ngdiag._io.innovations.dart.records import FIELDS, RADIANCE_BASES, scan_binary, scan_text
 from ngdiag._io.innovations.labels import instruments, named
 
-_BATCH_BYTES = 2**25
 _CACHED_ROWS = 8192
 _EPOCH = np.datetime64("1601-01-01", "s")
 _VERTICAL = {"pressure": 2, "height": 3}
@@ -169,7 +169,7 @@ def _records(path: Path, header: Header, copies: Sequence[str]) -> tuple[list, l
     # A record takes over 40 bytes, so a damaged count cannot claim more memory than that allows.
     capacity = min(header.records, size // 40)
     columns = [np.empty(capacity) for _ in range(len(copies) + len(FIELDS))]
-    step, batches = max(1, _BATCH_BYTES * header.records // size), []
+    step, batches = max(1, budgets.DART_BYTES * header.records // size), []
     for first in range(0, header.records, step):
         batches.append(Batch(position, first, min(step, header.records - first, size // 40)))
         out, position = read_batch(path, header, copies, batches[-1])
@@ -253,7 +253,7 @@ def _spelled_out(path: Path, scratch: Path) -> Path | None:
     """A copy with blanks for commas and `-1 -1` for `2*-1`, or None if there are neither."""
     target, changed = scratch / f"{path.name}.plain", False
     with path.open("rb") as source, target.open("wb") as copy:
-        while block := source.read(_BATCH_BYTES) + source.readline():
+        while block := source.read(budgets.DART_BYTES) + source.readline():
             plain = block.replace(b",", b" ")
             if b"*" in plain:
                 plain = _REPEAT.sub(lambda found: b" ".join([found[2]] * int(found[1])), plain)

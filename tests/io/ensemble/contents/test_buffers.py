@@ -5,14 +5,14 @@ import numpy as np
 import xarray as xr
 
 from ngdiag import open_ensemble
+from ngdiag._base import budgets
 from ngdiag._io.ensemble.contents import buffers
-from ngdiag._io.ensemble.joining import chunks
 
 SHAPE, FLOAT = (2048, 2048), np.dtype("f4")
 
 
 def test_memory_is_used_again_only_when_its_last_view_has_gone(monkeypatch):
-    monkeypatch.setattr(buffers, "_KEEP_SECONDS", 60)
+    monkeypatch.setattr(budgets, "REUSE_SECONDS", 60)
     first = buffers.empty(SHAPE, FLOAT)
     address, view = first.ctypes.data, first.T[3:].view("i4")[::2]
     del first
@@ -23,9 +23,9 @@ def test_memory_is_used_again_only_when_its_last_view_has_gone(monkeypatch):
 
 
 def test_chunks_read_into_used_memory_keep_their_values(truth, write_members, monkeypatch):
-    monkeypatch.setattr(buffers, "_SMALLEST_BYTES", 1)
-    monkeypatch.setattr(chunks, "SLAB_BYTES", 400)
-    monkeypatch.setattr(chunks, "_MERGE_BYTES", 1)
+    monkeypatch.setattr(budgets, "REUSED_BYTES", 1)
+    monkeypatch.setattr(budgets, "CHUNK_BYTES", 400)
+    monkeypatch.setattr(budgets, "MERGED_BYTES", 1)
     opened = open_ensemble(write_members(truth))
     kept = opened.t[:, 0, 0, :2].compute()
     xr.testing.assert_allclose(opened.max("member").compute(num_workers=4), truth.max("member"))

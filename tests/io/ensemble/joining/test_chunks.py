@@ -8,8 +8,8 @@ import scipy.stats
 from distributed import Client, LocalCluster
 
 from ngdiag import open_ensemble
+from ngdiag._base import budgets
 from ngdiag._io.ensemble.contents.arrays import FileArray
-from ngdiag._io.ensemble.joining import chunks
 from ngdiag._io.ensemble.options import ReadingOptions
 from ngdiag._io.files.paths import find_inputs
 from ngdiag._io.opening import open_inputs
@@ -84,7 +84,7 @@ def test_the_graph_at_the_scale_of_the_paper_is_small(tmp_path):
 
 
 def test_a_selection_reads_only_what_it_needs(truth, write_members, reads, monkeypatch):
-    monkeypatch.setattr(chunks, "_MERGE_BYTES", 1)
+    monkeypatch.setattr(budgets, "MERGED_BYTES", 1)
     opened = open_ensemble(write_members(truth))
     opened.t.sel(level=500).ng.skew_kurt().compute()
     assert sum(reads) == truth.t.size // 2
@@ -92,8 +92,8 @@ def test_a_selection_reads_only_what_it_needs(truth, write_members, reads, monke
 
 @pytest.mark.parametrize("opener", [open_ensemble, open_for_order_statistics])
 def test_k2_with_stored_chunks_too_large_to_hold(truth, write_members, reads, monkeypatch, opener):
-    monkeypatch.setattr(chunks, "SLAB_BYTES", 1500)
-    monkeypatch.setattr(chunks, "_LIMIT_BYTES", 3000)
+    monkeypatch.setattr(budgets, "CHUNK_BYTES", 1500)
+    monkeypatch.setattr(budgets, "GROUP_BYTES", 3000)
     opened = opener(write_members(truth[["t"]], encoding={"t": {"zlib": True}})).t
     assert (opened.data.numblocks[0] > 1) == (opener is open_ensemble)
     expected = scipy.stats.skew(truth.t.values.astype(float))

@@ -194,8 +194,8 @@ def test_no_file_stays_open(truth, write_members, tmp_path):
 
 UNDER_THREADS = """
 import sys, dask, numpy as np, xarray as xr, ngdiag
-from ngdiag._io.ensemble.joining import chunks
-chunks.SLAB_BYTES = 90 * 8 * 30 * 4  # many tasks, each of which reads every file
+from ngdiag._base import budgets
+budgets.CHUNK_BYTES = 90 * 8 * 30 * 4  # many tasks, each of which reads every file
 files = sys.argv[1] + "/*.nc"
 theirs = xr.open_dataset(sys.argv[1] + "/00.nc").chunk(y=1)
 for _ in range(3):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ngdiag import NgdiagError, open_innovations
-from ngdiag._io.innovations.dart import sequence
+from ngdiag._base import budgets
 from ngdiag._io.innovations.dart.records import _number
 
 NAMES = [
@@ -97,7 +97,7 @@ FORMS = {
 @pytest.mark.parametrize("batch_bytes", [2**25, 700])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_innovations(read, form, batch_bytes, monkeypatch):
-    monkeypatch.setattr(sequence, "_BATCH_BYTES", batch_bytes)
+    monkeypatch.setattr(budgets, "DART_BYTES", batch_bytes)
     found = read(FORMS[form])
     np.testing.assert_array_equal(found.departure, [0.5, -2, np.nan, 10, 1])
     np.testing.assert_array_equal(found.used, [True, True, False, False, False])

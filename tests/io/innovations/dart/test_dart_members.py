@@ -10,8 +10,8 @@ from scipy import stats
 
 import ngdiag
 from ngdiag import NgdiagError, open_ensemble
+from ngdiag._base import budgets
 from ngdiag._cli import main
-from ngdiag._io.innovations.dart import sequence
 
 PRIOR = np.random.default_rng(0).normal(250, 1, (20, 30)).round(8)
 
@@ -34,7 +34,7 @@ def synthetic(path, prior=PRIOR, links="-1 -1 -1"):
 
 @pytest.mark.parametrize("links", ["-1 -1 -1", "39,  2*-1"])
 def test_members_are_lazy_and_files_join_along_obs(tmp_path, monkeypatch, no_compute, links):
-    monkeypatch.setattr(sequence, "_BATCH_BYTES", 2000)
+    monkeypatch.setattr(budgets, "DART_BYTES", 2000)
     files = [synthetic(tmp_path / f"seq{n}", PRIOR + n, links) for n in (0, 1)]
     with no_compute():
         members = open_ensemble(files)

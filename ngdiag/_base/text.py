@@ -1,0 +1,48 @@
+"""Lists, numbers and users' own text, as every message, table and page spells them."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+
+from dask.utils import format_bytes as format_bytes
+from dask.utils import parse_bytes as parse_bytes
+
+
+def listed(items: Iterable[object], separator: str = ", ") -> str:
+    return separator.join(map(str, items))
+
+
+def first_few(items: Sequence[object], most: int = 40, separator: str = ", ") -> str:
+    """A list of at most so many entries, of which the last counts any that are left out."""
+    if len(items) > most:
+        items = [*items[: most - 1], f"and {len(items) - most + 1} more"]
+    return listed(items, separator)
+
+
+def first_and_count(items: Sequence[object]) -> str:
+    """Such as `a.nc and 89 more`."""
+    return f"{items[0]} and {len(items) - 1} more" if items[1:] else str(items[0])
+
+
+def sizes_text(sizes: Mapping[Hashable, int] | Mapping[str, int], separator: str = ", ") -> str:
+    """Such as `level (20), y (32)`."""
+    return listed((f"{dim} ({size})" for dim, size in sizes.items()), separator) or "none"
+
+
+def number(value: float) -> str:
+    """Three significant digits, without an exponent for large values."""
+    return "–" if math.isnan(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+
+
+def percent(share: float) -> str:
+    return "" if math.isnan(share) else f"{share:.0%}" if share >= 0.095 else f"{share:.1%}"
+
+
+def printable(text: object) -> str:
+    """For a terminal, on which a name from a file must not act: control codes are spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def one_line(text: object) -> str:
+    """For a label: control codes become blanks."""
+    text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
+    return "".join(c if c.isprintable() else " " for c in text)
