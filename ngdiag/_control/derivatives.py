@@ -12,13 +12,13 @@ from ngdiag._conventions.dimensions import horizontal_dims
 from ngdiag._conventions.grids import Grid
 from ngdiag._conventions.labels import grid_mapping_attrs, result_coords
 from ngdiag._conventions.model_variables import require
+from ngdiag._conventions.staggering import WRF_FACES, at_cell_centres
 from ngdiag._conventions.units import metres_per_second
 from ngdiag._dask.chunks import chunk_if_unread
 from ngdiag._dask.planes import gathered, numeric_fields
 from ngdiag._dask.stencils import apply_stencil, read_grid
 from ngdiag._kernels.grid import differences
 
-_STAGGERED = "_stag"  # WRF's mark of a dimension of cell faces
 _OPERATORS = {
     "vorticity": (differences.vorticity, "relative vorticity", "atmosphere_relative_vorticity"),
     "divergence": (differences.divergence, "horizontal divergence", "divergence_of_wind"),
@@ -35,7 +35,7 @@ class Winds(NamedTuple):
 
 def read_winds(data: xr.Dataset, u: Hashable | None, v: Hashable | None) -> Winds:
     first, second = require(data, "u", u), require(data, "v", v)
-    at_centres = [_at_cell_centres(wind, data) for wind in (first, second)]
+    at_centres = [_unstaggered(wind, data) for wind in (first, second)]
     if set(at_centres[0].dims) != set(at_centres[1].dims):
         raise NgdiagError(
             f"{first.name!r} has the dimensions {first.dims} but {second.name!r} has "
@@ -78,13 +78,11 @@ def _in_metres_per_second(wind: xr.DataArray) -> xr.DataArray:
     return wind.copy(data=chunk_if_unread(wind.variable).data * np.float64(factor))
 
 
-def _at_cell_centres(wind: xr.DataArray, data: xr.Dataset) -> xr.DataArray:
-    for dim in (dim for dim in horizontal_dims(wind) if str(dim).endswith(_STAGGERED)):
-        faces = chunk_if_unread(wind.variable).astype(np.float64)
-        centres = (faces.isel({dim: slice(1, None)}) + faces.isel({dim: slice(-1)})) / 2
-        dims = [str(name).removesuffix(_STAGGERED) if name == dim else name for name in wind.dims]
-        coords = result_coords(data, dims)
-        wind = xr.DataArray(centres.data, coords, dims, wind.name, wind.attrs)
+def _unstaggered(wind: xr.DataArray, data: xr.Dataset) -> xr.DataArray:
+    for dim in (dim for dim in horizontal_dims(wind) if str(dim).endswith(WRF_FACES)):
+        centres = at_cell_centres(chunk_if_unread(wind.variable).astype(np.float64), dim)
+        coords = result_coords(data, centres.dims)
+        wind = xr.DataArray(centres, coords, name=wind.name, attrs=wind.attrs)
     return wind
 
 

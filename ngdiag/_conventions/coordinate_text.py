@@ -8,25 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from ngdiag._conventions.dimensions import LEAD_TIME, Role, candidates, describes
+from ngdiag._conventions.units import hours
 
-_HOURS = {
-    "hour": 1,
-    "hr": 1,
-    "h": 1,
-    "day": 24,
-    "minute": 1 / 60,
-    "min": 1 / 60,
-    "second": 1 / 3600,
-}
 _NO_UNITS = ("", "1", "none", "unknown")
-
-
-def hours(coordinate: xr.DataArray) -> np.ndarray | None:
-    """A duration in hours, whether it is a timedelta or a number with units; otherwise None."""
-    if coordinate.dtype.kind == "m":
-        return coordinate.values / np.timedelta64(1, "h")
-    factor = _HOURS.get(str(coordinate.attrs.get("units")).lower().removesuffix("s"))
-    return coordinate.values * factor if factor and coordinate.dtype.kind in "iuf" else None
 
 
 def labelling(data: xr.DataArray, dim: Hashable) -> xr.DataArray:

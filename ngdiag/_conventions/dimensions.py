@@ -10,6 +10,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._base.text import listed, sizes_text
+from ngdiag._conventions.latitudes import UNIT_FORMS
 from ngdiag._conventions.models import MODELS
 
 Labelled = xr.DataArray | xr.Dataset
@@ -83,7 +84,7 @@ HORIZONTAL = Role(
     {
         "axis": "X|Y",
         "standard_name": r"(grid_)?(latitude|longitude)|projection_[xy]_coordinate",
-        "units": r"degrees?_?(north|east)",
+        "units": "|".join(UNIT_FORMS.values()),
     },
     r"n?[ij]|n(x|y|lat|lon)|lats|lons|n?(point|station|site|location|node)s?|obs|observations?",
     (("cartesian_axis", "X|Y"), *TILE.rarer_attributes),

@@ -9,26 +9,16 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._base.text import listed
 from ngdiag._conventions.dimensions import horizontal_dims, named_by_attribute
-from ngdiag._conventions.positions import (
-    LATITUDE,
-    LONGITUDE,
-    ROTATED,
-    grid_mapping,
-    in_degrees,
-    position_names,
-    projection,
-    says,
-)
+from ngdiag._conventions.latitudes import LATITUDE, LONGITUDE, ROTATED, says, y_and_x
+from ngdiag._conventions.positions import grid_mapping, in_degrees, position_names, projection
 from ngdiag._conventions.units import metres
 from ngdiag._kernels.grid.differences import Metric
 from ngdiag._kernels.grid.geometry import Projection, has_extent, is_separable
 
-_EARTH_RADIUS = 6_371_229.0
-_X_NAMES = r"(x|i|r?lon|(grid_)?longitude|projection_x_coordinate|west_east(_stag)?)(_?\d+)?"
-_Y_NAMES = r"(y|j|r?lat|(grid_)?latitude|projection_y_coordinate|south_north(_stag)?)(_?\d+)?"
+EARTH_RADIUS = 6_371_229.0
 _MAP_FACTORS = (("MAPFAC_MX", "MAPFAC_MY"), ("MAPFAC_M", "MAPFAC_M"))  # WRF's, along x and y
 
-Dims = tuple[Hashable, Hashable]  # y, x
+PlaneDims = tuple[Hashable, Hashable]  # y, x
 Source = xr.DataArray | xr.Dataset
 
 
@@ -45,7 +35,7 @@ class Survey(NamedTuple):
 
 
 class Grid(NamedTuple):
-    dims: Dims
+    dims: PlaneDims
     metric: Metric  # of Variables, each along those of `dims` that it varies with
     periodic: bool
     latitude: xr.Variable | None  # the true one, in degrees
@@ -55,7 +45,7 @@ class Grid(NamedTuple):
     moves: "tuple[Hashable, list[Grid]] | None" = None
 
 
-def _plane_dims(field: xr.DataArray) -> Dims:
+def _plane_dims(field: xr.DataArray) -> PlaneDims:
     dims = horizontal_dims(field)
     if len(dims) != 2:
         raise NgdiagError(
@@ -63,11 +53,7 @@ def _plane_dims(field: xr.DataArray) -> Dims:
             f"has {listed(dims) or 'none'}. Regrid unstructured or cubed-sphere data "
             "first; for area weights, pass the cell areas as a DataArray."
         )
-    first, second = dims
-    is_swapped = says(f"{_X_NAMES}|{LONGITUDE}", field[first]) or says(
-        f"{_Y_NAMES}|{LATITUDE}", field[second]
-    )
-    dims = (second, first) if is_swapped else (first, second)
+    dims = y_and_x(field, *dims)
     if min(field.sizes[dim] for dim in dims) < 3:
         raise NgdiagError(
             f"The grid needs at least 3 points along each of {dims[0]!r} and {dims[1]!r}. Select "
@@ -92,12 +78,14 @@ def _axis(field: xr.DataArray, dim: Hashable, angle: str) -> tuple[Any, str]:
     return None, "index"
 
 
-def _first_plane(variable: xr.Variable, dims: Dims, keep: tuple[Hashable, ...] = ()) -> xr.Variable:
+def _first_plane(
+    variable: xr.Variable, dims: PlaneDims, keep: tuple[Hashable, ...] = ()
+) -> xr.Variable:
     first = {dim: 0 for dim in variable.dims if dim not in (*dims, *keep)}
     return variable.isel(first).transpose(..., *dims)
 
 
-def _positions(field: xr.DataArray, dims: Dims) -> list[xr.Variable]:
+def _positions(field: xr.DataArray, dims: PlaneDims) -> list[xr.Variable]:
     """The latitude and longitude of each point, with the dimension along which a nest moves."""
     found = [in_degrees(field[name]) for name in position_names(field, dims) or ()]
     moving = {dim for angle in found for dim, size in angle.sizes.items() if size > 1} - set(dims)
@@ -109,7 +97,7 @@ def _positions(field: xr.DataArray, dims: Dims) -> list[xr.Variable]:
     return [_first_plane(angle, dims, tuple(moving)) for angle in found]
 
 
-def _in_memory(positions: list[xr.Variable], dims: Dims) -> list[np.ndarray]:
+def _in_memory(positions: list[xr.Variable], dims: PlaneDims) -> list[np.ndarray]:
     """The first plane of each, or nothing if that would mean reading them."""
     if any(angle.chunks is not None for angle in positions):
         return []
@@ -136,7 +124,7 @@ def describe_grid(field: xr.DataArray, source: Source) -> Grid:
     dims = y_dim, x_dim = _plane_dims(field)
     (y, y_kind), (x, x_kind) = _axis(field, y_dim, LATITUDE), _axis(field, x_dim, LONGITUDE)
     mapping, positions = grid_mapping(field, source), _positions(field, dims)
-    radius = float(mapping.get("earth_radius", _EARTH_RADIUS))
+    radius = float(mapping.get("earth_radius", EARTH_RADIUS))
     known = _in_memory(positions, dims)
     if {y_kind, x_kind} <= {"degrees", "rotated"}:
         if y_kind == "rotated" or "grid_north_pole_latitude" in mapping:
@@ -189,7 +177,7 @@ def _surveyed(grid: Grid, survey: Survey, source: Source) -> Grid:
     return grid._replace(metric=metric, latitude=latitude)
 
 
-def unknown_spacing(dims: Dims) -> NgdiagError:
+def unknown_spacing(dims: PlaneDims) -> NgdiagError:
     return NgdiagError(
         f"The spacing along {dims[0]!r} and {dims[1]!r} is unknown. Give their coordinates the "
         "attribute `units` ('m', 'km', 'degrees_north', 'degrees_east'), or add 2-D latitude "

@@ -1,6 +1,5 @@
 """Where a field's points are on the Earth: from its coordinates, or from its projection."""
 
-import re
 from collections.abc import Hashable, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
@@ -9,13 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._conventions.dimensions import named_by_attribute
+from ngdiag._conventions.latitudes import LATITUDE, LONGITUDE, ROTATED, is_in_radians, says
 from ngdiag._kernels.grid.geometry import Projection
-
-LATITUDE = r"(x|nav_|c|e|v|t|geo|grid_)?lat(itude)?(s|t|Cell|Edge|Vertex|_\w+)?|degrees?_?n(orth)?"
-LONGITUDE = (
-    r"(x|nav_|c|e|v|t|geo|grid_)?lon(g|gitude)?(s|t|Cell|Edge|Vertex|_\w+)?|degrees?_?e(ast)?"
-)
-ROTATED = r"(rlat|rlon|grid_latitude|grid_longitude)(_?\d+)?"
 
 # By WRF's MAP_PROJ. Only the shape matters: spacing and origin are fitted to the positions.
 _WRF_PROJECTIONS = {
@@ -23,13 +17,6 @@ _WRF_PROJECTIONS = {
     2: "+proj=stere +lat_0={pole} +lat_ts={TRUELAT1}",
     3: "+proj=merc +lat_ts={TRUELAT1}",
 }
-
-
-def says(pattern: str, coordinate: xr.DataArray) -> bool:
-    """Whether a coordinate's name, or an attribute that says what it is, fits the pattern."""
-    attributes = (coordinate.attrs.get(key, "") for key in ("standard_name", "units", "axis"))
-    texts = (coordinate.name, *attributes)
-    return any(re.fullmatch(pattern, str(text), re.IGNORECASE) for text in texts)
 
 
 def position_names(field: xr.DataArray, dims: Iterable[Hashable]) -> list[Hashable] | None:
@@ -44,17 +31,10 @@ def position_names(field: xr.DataArray, dims: Iterable[Hashable]) -> list[Hashab
     return None if None in names else names
 
 
-def is_in_radians(angle: xr.DataArray) -> bool:
-    """As ICON's positions are, and those of MPAS even where it does not say so."""
-    if units := str(angle.attrs.get("units", "")):
-        return units.lower().startswith("rad")
-    return bool(re.fullmatch("l(at|on)(Cell|Edge|Vertex)", str(angle.name)))
-
-
 def in_degrees(angle: xr.DataArray) -> xr.Variable:
     """A latitude or longitude in float64."""
     values = angle.variable.to_base_variable().astype(np.float64)
-    return values * (180 / np.pi) if is_in_radians(angle) else values
+    return values * (180 / np.pi) if is_in_radians(angle.name, angle.attrs) else values
 
 
 def grid_mapping(field: xr.DataArray, source: xr.DataArray | xr.Dataset) -> dict[str, Any]:

@@ -1,13 +1,24 @@
-"""The few units that masks and derivatives need to read."""
+"""The units that ngdiag reads: of mass, pressure, length, speed and duration."""
 
 import re
 
+import numpy as np
 import xarray as xr
 
 _MASS = {"kg": 1000.0, "g": 1.0, "mg": 0.001}
 _PRESSURE = {"pa": 1.0, "hpa": 100.0, "mb": 100.0, "mbar": 100.0, "millibar": 100.0, "kpa": 1000.0}
 _LENGTH = {"m": 1.0, "meter": 1.0, "metre": 1.0, "km": 1000.0, "kilometer": 1e3, "kilometre": 1e3}
 _SPEED = {"m/s": 1.0, "m/sec": 1.0, "cm/s": 0.01, "km/h": 1 / 3.6, "knot": 1852 / 3600}
+SECONDS = {"d": 86400, "h": 3600, "min": 60, "s": 1}  # in each unit of duration
+_DURATIONS = {
+    r"d|days?": SECONDS["d"],
+    r"h|hrs?|hours?": SECONDS["h"],
+    r"min(ute)?s?": SECONDS["min"],
+    r"s|sec(ond)?s?": 1,
+    "milliseconds": 1e-3,
+    "microseconds": 1e-6,
+    "nanoseconds": 1e-9,
+}
 
 
 def _ratio(units: object) -> str:
@@ -38,3 +49,23 @@ def metres(array: xr.DataArray) -> float | None:
 def metres_per_second(units: object) -> float | None:
     text = _ratio(units)
     return _SPEED.get({"ms-1": "m/s", "knots": "knot", "kt": "knot"}.get(text, text))
+
+
+def seconds_per_unit(units: object) -> float | None:
+    text = str(units).strip()
+    text = text.lower() if len(text) > 1 else text  # S and H are not times
+    return next((length for form, length in _DURATIONS.items() if re.fullmatch(form, text)), None)
+
+
+def hours(coordinate: xr.DataArray) -> np.ndarray | None:
+    """A duration in hours, whether it is a timedelta or a number with units; otherwise None."""
+    if coordinate.dtype.kind == "m":
+        return coordinate.values / np.timedelta64(1, "h")
+    unit = seconds_per_unit(coordinate.attrs.get("units")) if coordinate.dtype.kind in "iuf" else 0
+    return coordinate.values * (unit / SECONDS["h"]) if unit else None
+
+
+def duration_text(seconds: int) -> str:
+    """In whole hours if possible, and else in minutes or seconds."""
+    unit = next(unit for unit in ("h", "min", "s") if seconds % SECONDS[unit] == 0)
+    return f"{seconds // SECONDS[unit]} {unit}"

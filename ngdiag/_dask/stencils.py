@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ngdiag._conventions.grids import Dims, Grid, Survey, describe_grid, unknown_spacing
+from ngdiag._conventions.grids import Grid, PlaneDims, Survey, describe_grid, unknown_spacing
 from ngdiag._conventions.labels import regular
 from ngdiag._dask.chunks import chunk_if_unread
 from ngdiag._kernels.grid import geometry
@@ -71,7 +71,7 @@ def _measured(grid: Grid, arrays: list[xr.Variable], is_lazy: bool) -> Grid:
 
 
 def _survey(
-    *arrays: np.ndarray, y: np.ndarray, x: np.ndarray, dims: Dims, survey: Survey
+    *arrays: np.ndarray, y: np.ndarray, x: np.ndarray, dims: PlaneDims, survey: Survey
 ) -> np.ndarray:
     """Both scales, the turn from east and the latitude, from any positions and map factors."""
     planes = [array[0].astype(np.float64) for array in arrays]

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ngdiag._base import budgets
 from ngdiag._base.checks import check_count, check_seed
+from ngdiag._conventions.grids import EARTH_RADIUS
 from ngdiag._dask.chunks import shrink
 from ngdiag._demo import weather
 
@@ -29,7 +30,7 @@ _JOINT_LIMITS = {
     tuple(_LIMITS): 10**12,
 }
 _HOURS_BETWEEN_LEADS = 6
-_EARTH_RADIUS, _CENTRE_LATITUDE, _CENTRE_LONGITUDE = 6_371_229.0, 45.0, 3.0
+_CENTRE_LATITUDE, _CENTRE_LONGITUDE = 45.0, 3.0
 _VALUES_AT_ONCE = 2**17  # keeps the many temporaries of the weather in the processor's cache
 
 
@@ -128,7 +129,7 @@ def _coordinates(members: int, levels: int, lead_times: int, ny: int, nx: int) -
         "grid_mapping_name": "orthographic",
         "latitude_of_projection_origin": _CENTRE_LATITUDE,
         "longitude_of_projection_origin": _CENTRE_LONGITUDE,
-        "earth_radius": _EARTH_RADIUS,
+        "earth_radius": EARTH_RADIUS,
     }
     vertical = {"standard_name": "air_pressure", "units": "hPa", "positive": "down", "axis": "Z"}
     return {
@@ -150,7 +151,7 @@ def _coordinates(members: int, levels: int, lead_times: int, ny: int, nx: int) -
 
 def _unproject(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Latitude and longitude of points on the orthographic projection."""
-    east, north = x / _EARTH_RADIUS, y / _EARTH_RADIUS
+    east, north = x / EARTH_RADIUS, y / EARTH_RADIUS
     up = np.sqrt(1 - east**2 - north**2)
     sine, cosine = np.sin(np.radians(_CENTRE_LATITUDE)), np.cos(np.radians(_CENTRE_LATITUDE))
     latitude = np.degrees(np.arcsin(up * sine + north * cosine))

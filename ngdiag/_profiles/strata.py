@@ -1,6 +1,5 @@
 """Turn what a profile is stratified by into named boolean masks on the field's grid."""
 
-import re
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
@@ -11,17 +10,12 @@ from ngdiag._base.errors import NgdiagError
 from ngdiag._base.text import listed
 from ngdiag._conventions.alignment import snap_to_grid
 from ngdiag._conventions.dimensions import HORIZONTAL, LEAD_TIME, LEVEL, MEMBER, TIME, candidates
+from ngdiag._conventions.staggering import onto_faces
 
 Strata = xr.DataArray | Mapping[Any, xr.DataArray]
 
 WHOLE_DOMAIN = "all"
 _MOST_STRATA = 10_000
-# A dimension of cells, how that of their faces ends, and how many more points it may have.
-_STAGGERINGS = (
-    (r"(.+)", "_stag", (1,)),  # WRF
-    (r"([xy]axis)_\d", r"_\d", (1,)),  # FV3
-    (r"(xi|eta)_rho", "_(u|v|psi)", (0, -1)),  # ROMS
-)
 
 
 def named_masks(by: Strata) -> dict[str, xr.DataArray]:
@@ -108,7 +102,7 @@ def onto_field(
         if dim in field.coords and field[dim].ndim == 0 and dim in other.indexes:
             other = _select_like(other, field[dim], what)
         elif dim not in own_dims:
-            other = _onto_faces(other, dim, field)
+            other = onto_faces(other, dim, field)
     extra = [dim for dim in other.dims if dim not in field.dims and dim not in own_dims]
     for dim in extra:
         if not _may_broadcast(dim, other, field):
@@ -118,23 +112,6 @@ def onto_field(
                 "data's grid; on a staggered grid, profile each grid's variables separately."
             )
     return snap_to_grid(other, field, what)
-
-
-def _onto_faces(other: xr.DataArray, dim: Hashable, field: xr.DataArray) -> xr.DataArray:
-    """If `field` is staggered along `dim`, give each face the value of the cell of its index.
-
-    Unlike a rule such as "both neighbours", this puts every face in exactly one stratum.
-    """
-    for centres, faces, surpluses in _STAGGERINGS:
-        if not (found := re.fullmatch(centres, str(dim))):
-            continue
-        for target in (d for d in field.dims if d not in other.dims):
-            is_pair = re.fullmatch(re.escape(found[1]) + faces, str(target))
-            if is_pair and (surplus := field.sizes[target] - other.sizes[dim]) in surpluses:
-                cells = other.drop_vars([n for n, c in other.coords.items() if dim in c.dims])
-                index = np.arange(other.sizes[dim] + surplus).clip(max=other.sizes[dim] - 1)
-                return cells.isel({dim: index}).rename({dim: target})
-    return other
 
 
 def _select_like(other: xr.DataArray, label: xr.DataArray, what: str) -> xr.DataArray:

@@ -6,7 +6,7 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._conventions.dimensions import horizontal_dims
 from ngdiag._conventions.grids import Grid
-from ngdiag._conventions.positions import says
+from ngdiag._conventions.latitudes import says
 from ngdiag._dask.stencils import read_grid
 from ngdiag._profiles.strata import onto_field
 

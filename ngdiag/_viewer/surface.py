@@ -9,14 +9,8 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions import dimensions
 from ngdiag._conventions.coordinate_text import units_of
-from ngdiag._conventions.positions import (
-    LATITUDE,
-    LONGITUDE,
-    ROTATED,
-    in_degrees,
-    position_names,
-    says,
-)
+from ngdiag._conventions.latitudes import LATITUDE, LONGITUDE, ROTATED, says
+from ngdiag._conventions.positions import in_degrees, position_names
 from ngdiag._conventions.units import metres
 from ngdiag.plot import _cells
 from ngdiag.plot._coast import coastline, grid_places

@@ -1,6 +1,5 @@
 """Where a map puts a field's values: on its own axes, or at its cells' places on the Earth."""
 
-import re
 from collections.abc import Hashable
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,23 +10,13 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._base.text import listed
 from ngdiag._conventions import dimensions
+from ngdiag._conventions.latitudes import EASTWARD, NORTHWARD, says, y_and_x
 from ngdiag._conventions.positions import position_names
 from ngdiag._kernels.grid.geometry import in_space
 
-_EASTWARD = re.compile(
-    r"(.*_)?(x|r?lon|longitude|west_east|degrees?_?east)(_.*|\d*|Cell)", re.IGNORECASE
-)
-_NORTHWARD = re.compile(
-    r"(.*_)?(y|r?lat|latitude|south_north|degrees?_?north)(_.*|\d*|Cell)", re.IGNORECASE
-)
 _LEAST_FILL_VALUE = 1e9  # no coordinate in metres or degrees is so large
 _FEWEST_CELLS = 100
 _PIXELS = 700  # along the longer side
-
-
-def _points(direction: re.Pattern[str], coordinate: xr.DataArray) -> bool:
-    hints = (coordinate.name, *map(coordinate.attrs.get, ("axis", "standard_name", "units")))
-    return any(direction.fullmatch(str(hint)) for hint in hints)
 
 
 def without_fill(values: np.ndarray) -> np.ndarray:
@@ -64,12 +53,10 @@ def map_coordinates(field: xr.DataArray) -> tuple[Hashable, Hashable]:
     positions = position_names(field, dims)
     is_face = "cubed_sphere" in dimensions.named_by_attribute(field, "grid_mapping")
     if len(dims) == 2 and not unusable and not (is_face and positions):
-        first, second = dims
-        swapped = _points(_EASTWARD, field[first]) or _points(_NORTHWARD, field[second])
-        return (first, second) if swapped else (second, first)
+        return y_and_x(field, *dims)[::-1]
     along = [c for c in field.coords.values() if len(dims) == 1 and c.dims == dims]
     planar = [
-        c.name for way in (_NORTHWARD, _EASTWARD) for c in [c for c in along if _points(way, c)][:1]
+        c.name for way in (NORTHWARD, EASTWARD) for c in [c for c in along if says(way, c)][:1]
     ]
     for names in (positions or [], planar):
         if len(names) == 2 and _are_spread(field, names):

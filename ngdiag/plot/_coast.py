@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ngdiag._conventions import positions
+from ngdiag._conventions.latitudes import LATITUDE, LONGITUDE, ROTATED, says
 from ngdiag._conventions.units import metres
 from ngdiag._kernels.grid.geometry import has_extent, in_space
 from ngdiag.plot._cells import is_complete, without_fill
@@ -31,10 +32,8 @@ def coastline(field: xr.DataArray, x: Hashable, y: Hashable) -> Line | None:
     if _folder() is None or not {east.dtype.kind, north.dtype.kind} <= set("iuf"):
         return None
     mapping = positions.grid_mapping(field, field)
-    is_rotated = positions.says(positions.ROTATED, east) or "grid_north_pole_latitude" in mapping
-    is_angle = positions.says(positions.LONGITUDE, east) and positions.says(
-        positions.LATITUDE, north
-    )
+    is_rotated = says(ROTATED, east) or "grid_north_pole_latitude" in mapping
+    is_angle = says(LONGITUDE, east) and says(LATITUDE, north)
     if is_angle and not (is_rotated and east.dims != north.dims) and not metres(east):
         return _in_degrees(*(without_fill(positions.in_degrees(c).values) for c in (east, north)))
     if not all(c.ndim == 1 and c.size > 1 and is_complete(c) for c in (east, north)):

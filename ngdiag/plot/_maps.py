@@ -1,6 +1,5 @@
 """Horizontal maps, and level against lead time."""
 
-import re
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -19,7 +18,8 @@ from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._base.text import listed, number
 from ngdiag._conventions import dimensions
 from ngdiag._conventions.coordinate_text import units_of, value_texts
-from ngdiag._conventions.positions import LONGITUDE, in_degrees, position_names, says
+from ngdiag._conventions.latitudes import LATITUDE, LONGITUDE, says
+from ngdiag._conventions.positions import in_degrees, position_names
 from ngdiag._conventions.units import metres
 from ngdiag._profiles.strata import onto_field
 from ngdiag.plot import _cells, _colours, _inputs, _style
@@ -72,7 +72,7 @@ def _arranged(
 
 
 def _in_degrees(coordinate: xr.DataArray) -> bool:
-    return "degree" in units_of(coordinate) or bool(re.match("lon|lat", str(coordinate.name)))
+    return "degree" in units_of(coordinate) or says(f"{LATITUDE}|{LONGITUDE}", coordinate)
 
 
 def _frame(ax: Axes, east: xr.DataArray, north: xr.DataArray) -> None:

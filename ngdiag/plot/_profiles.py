@@ -15,13 +15,8 @@ from ngdiag._base.checks import check_alpha
 from ngdiag._base.errors import NgdiagError
 from ngdiag._base.text import listed
 from ngdiag._conventions import dimensions
-from ngdiag._conventions.coordinate_text import (
-    hours,
-    labelling,
-    own_coordinate,
-    units_of,
-    value_texts,
-)
+from ngdiag._conventions.coordinate_text import labelling, own_coordinate, units_of, value_texts
+from ngdiag._conventions.units import hours
 from ngdiag.plot import _inputs, _style
 from ngdiag.plot._line_styles import Factor, LineStyles
 

@@ -15,9 +15,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ngdiag._base.text import one_line
-from ngdiag._conventions.coordinate_text import hours, labelling, units_of, value_texts
+from ngdiag._conventions.coordinate_text import labelling, units_of, value_texts
 from ngdiag._conventions.dimensions import LEAD_TIME, LEVEL, TIME, candidates
-from ngdiag._conventions.units import pascals
+from ngdiag._conventions.units import hours, pascals
 from ngdiag._statistics import order
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers, and two more.

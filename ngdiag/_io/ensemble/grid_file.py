@@ -1,6 +1,5 @@
 """Latitudes and longitudes from a file of their own, as MPAS, ICON and FV3 keep them."""
 
-import re
 import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -11,12 +10,11 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._base.text import listed, sizes_text
 from ngdiag._conventions.dimensions import TILE, candidates, horizontal_dims
-from ngdiag._conventions.models import is_in, pattern_of
+from ngdiag._conventions.latitudes import UNITS, is_in_radians, position_of
+from ngdiag._conventions.models import is_in
 from ngdiag._io.files import templates
 from ngdiag._io.files.paths import Paths, file_format, find_inputs, naming_file
 
-_UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
-_NAMES = rf"(nav_)?(lats?|lons?|latitude|longitude)(_(rho|u|v|psi))?|{pattern_of('positions')}"
 Positions = dict[str, list[xr.Variable]]  # all latitudes, and all longitudes
 Plane = dict[Hashable, int]
 
@@ -43,7 +41,7 @@ def with_positions(ensemble: xr.Dataset, paths: Paths) -> xr.Dataset:
     coords = {}
     for index, (plane, found) in enumerate(sorted(fitted, key=lambda f: f[1]["rank"])):
         suffix = "".join(f"_{dim}" for dim in plane)
-        for kind in _UNITS:
+        for kind in UNITS:
             coords[kind + suffix if index or kind in ensemble.dims else kind] = found[kind]
     return ensemble.assign_coords(coords)
 
@@ -83,7 +81,8 @@ def _read(path: str, data_attrs: Mapping[Any, Any]) -> Positions:
     with naming_file(path), grid:
         _check_identity(path, grid.attrs, data_attrs)
         for name, variable in grid.variables.items():
-            if quantity := _quantity(str(name), variable.attrs):
+            # In a grid file, plurals such as `lats` can be nothing else.
+            if quantity := position_of(str(name).removesuffix("s"), variable.attrs):
                 positions[quantity].append(_in_degrees(str(name), variable))
         names = listed(grid.variables)
     if not all(positions.values()):
@@ -104,28 +103,18 @@ def _check_identity(path: str, grid: Mapping[Any, Any], data: Mapping[Any, Any])
             )
 
 
-def _quantity(name: str, attrs: Mapping[Any, Any]) -> str | None:
-    for kind, units in _UNITS.items():
-        in_degrees = re.fullmatch(units.replace("s_", "s?_?"), str(attrs.get("units")))
-        if attrs.get("standard_name") == kind or in_degrees:
-            return kind
-    if re.fullmatch(_NAMES, name, re.IGNORECASE):
-        return "latitude" if "lat" in name.lower() else "longitude"
-    return None
-
-
 def _in_degrees(name: str, variable: xr.Variable) -> xr.Variable:
-    usual = "radians" if is_in("in_radians", name) else "degrees"
-    units = str(variable.attrs.get("units", usual)).lower()
     values = variable.to_base_variable().squeeze()
     data = values.to_numpy()
-    return xr.Variable(values.dims, np.degrees(data) if units.startswith("rad") else data)
+    return xr.Variable(
+        values.dims, np.degrees(data) if is_in_radians(name, variable.attrs) else data
+    )
 
 
 def _fit(grids: list[Positions], plane: Plane, tile: Hashable | None) -> dict[str, Any] | None:
     """The positions of a plane's points, and how early the grid file lists them."""
     found: dict[str, Any] = {}
-    for kind, units in _UNITS.items():
+    for kind, units in UNITS.items():
         choices = [_choose(grid[kind], plane) for grid in grids]
         variables = [choice[1] for choice in choices if choice]
         if len(variables) < len(grids):

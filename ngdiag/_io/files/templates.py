@@ -10,6 +10,7 @@ import numpy as np
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions import times
 from ngdiag._conventions.dimensions import LAST_RESORT_MEMBER, LEAD_TIME, MEMBER, TIME, describes
+from ngdiag._conventions.units import SECONDS
 
 Labels = dict[str, Any]  # by placeholder
 
@@ -18,7 +19,6 @@ _TOKEN = re.compile(rf"{_PLACEHOLDER}|\*\*/|\[!?\]?[^\]/]*\]|.", re.DOTALL)
 _WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*?", "?": "[^/]"}
 _DATE_DIGITS = {"Y": 4, "j": 3} | dict.fromkeys("ymdHMS", 2)
 _MOST_WILDCARDS = 20
-_SECONDS = {"d": 86400, "h": 3600, "min": 60, "s": 1}
 
 
 class Template(NamedTuple):
@@ -141,9 +141,9 @@ def _typed(name: str, texts: list[Any]) -> dict[Any, Any]:
         values = list(times.as_nanoseconds(np.array(texts)))
     elif describes(TIME, name, {}) and (stamps := times.parse_all(texts)) is not None:
         values = list(stamps)
-    elif describes(LEAD_TIME, name, {}) and all_are(rf"[0-9]{{1,5}}({'|'.join(_SECONDS)})"):
+    elif describes(LEAD_TIME, name, {}) and all_are(rf"[0-9]{{1,5}}({'|'.join(SECONDS)})"):
         counts = [re.split("(?<=[0-9])(?![0-9])", text.lower()) for text in texts]
-        values = [np.timedelta64(int(n) * _SECONDS[unit] * 10**9, "ns") for n, unit in counts]
+        values = [np.timedelta64(int(n) * SECONDS[unit] * 10**9, "ns") for n, unit in counts]
     elif all_are("-?[0-9]{1,18}"):
         values = [int(text) for text in texts]
     elif all_are(r"-?[0-9]{1,9}(\.[0-9]{1,6})?"):
@@ -186,15 +186,15 @@ def check_label(name: str, rows: Sequence[tuple[str, Any, Any]]) -> None:
 
 
 # What a number in a path may count in: hours, days, minutes, seconds; or hectopascals.
-_UNITS = ((3600, 1), (86400, 100), (60, 0.01), (1, 1))
+_UNITS = (("h", 1), ("d", 100), ("min", 0.01), ("s", 1))
 
 
-def _may_mean(named: Any, held: Any, unit: tuple[int, float]) -> bool:
+def _may_mean(named: Any, held: Any, unit: tuple[str, float]) -> bool:
     """False only if the two can be compared, and differ."""
     if isinstance(named, str) and len(numbers := re.findall("[0-9]+", named)) == 1:
         named = int(numbers[0])
     if isinstance(held, np.timedelta64) and isinstance(named, int | float):
-        return bool(held / np.timedelta64(unit[0], "s") == named)
+        return bool(held / np.timedelta64(SECONDS[unit[0]], "s") == named)
     if isinstance(named, np.datetime64 | np.timedelta64):
         if not isinstance(held, type(named)):
             return True

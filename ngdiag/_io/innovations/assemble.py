@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._conventions import latitudes
 from ngdiag._io.innovations import plausible, quality
 from ngdiag._io.innovations.columns import (
     FLAGS,
@@ -38,7 +39,6 @@ _LONG_NAMES = {
 }
 _DEPARTURES = {"departure": "background", "analysis_departure": "analysis"}
 _STATES = ("observation", *_DEPARTURES.values())
-_LABEL_UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
 
 
 def without_sentinels(values: np.ndarray, sentinels: Sequence[float]) -> np.ndarray:
@@ -197,7 +197,7 @@ def assemble(
         {"format": table.format},
     )
     measured = table.units.get("departure") or table.units.get("observation", "")
-    units = _LABEL_UNITS | table.units | dict.fromkeys(MEASUREMENTS, measured)
+    units = latitudes.UNITS | table.units | dict.fromkeys(MEASUREMENTS, measured)
     for name, variable in innovations.variables.items():
         attrs = {"units": units.get(str(name)), "source_column": _source(table, str(name))}
         variable.attrs.update({attribute: text for attribute, text in attrs.items() if text})

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._conventions.dimensions import holds_dates, named_by_attribute
+from ngdiag._conventions.latitudes import position_by_units
 from ngdiag._conventions.units import metres, pascals
 
 _OF_OWN_TYPE = ("flag_values", "flag_masks")  # zarr's JSON forgets their type
@@ -22,7 +23,6 @@ _UNITS = {
     r"degrees? true|deg": "degree",
     r"psu": "1e-3",
 }
-_BY_UNITS = {r"degrees?_?n(orth)?": "latitude", r"degrees?_?e(ast)?": "longitude"}
 _PARAMETRIC = r"(atmosphere|ocean)_\w+_coordinate(_g\d)?"
 
 
@@ -77,9 +77,8 @@ def _describe_coordinate(name: Hashable, variable: xr.Variable, fields: xr.Datas
             variable.encoding["dtype"] = "S1"  # as strings, labels would be taken for an axis
     if attrs.get("original_units") in ("level", "layer", "sigma_level") and variable.ndim == 1:
         attrs.setdefault("axis", "Z")
-    for pattern, standard_name in _BY_UNITS.items():
-        if re.fullmatch(pattern, str(attrs.get("units")), re.IGNORECASE):
-            attrs.setdefault("standard_name", standard_name)
+    if position := position_by_units(attrs):
+        attrs.setdefault("standard_name", position)
     if name == "time" and holds_dates(variable.values):
         attrs.setdefault("standard_name", "time")
     elif name == "pressure" and pascals(fields[name]):

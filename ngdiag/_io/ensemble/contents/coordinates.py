@@ -1,6 +1,5 @@
 """Decode a coordinate, so that times and durations compare as such however a file spells them."""
 
-import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,22 +9,7 @@ import xarray as xr
 
 from ngdiag._conventions import times
 from ngdiag._conventions.dimensions import named_by_attribute
-
-_SECONDS = {
-    r"d|days?": 86400,
-    r"h|hrs?|hours?": 3600,
-    r"min(ute)?s?": 60,
-    r"s|sec(ond)?s?": 1,
-    "milliseconds": 1e-3,
-    "microseconds": 1e-6,
-    "nanoseconds": 1e-9,
-}
-
-
-def _seconds_per_unit(units: object) -> float | None:
-    text = str(units).strip()
-    text = text.lower() if len(text) > 1 else text  # S and H are not times
-    return next((seconds for form, seconds in _SECONDS.items() if re.fullmatch(form, text)), None)
+from ngdiag._conventions.units import seconds_per_unit
 
 
 def has_date_units(attrs: Mapping[str, Any]) -> bool:
@@ -34,13 +18,13 @@ def has_date_units(attrs: Mapping[str, Any]) -> bool:
 
 
 def has_time_units(attrs: Mapping[str, Any]) -> bool:
-    return has_date_units(attrs) or _seconds_per_unit(attrs.get("units")) is not None
+    return has_date_units(attrs) or seconds_per_unit(attrs.get("units")) is not None
 
 
 def decode(name: str, raw: xr.Variable) -> xr.Variable:
     """Unpack it, and turn its times into dates and its durations into timedeltas."""
     raw.attrs.pop("coordinates", None)
-    seconds = _seconds_per_unit(raw.attrs.get("units")) if raw.dtype.kind in "iuf" else None
+    seconds = seconds_per_unit(raw.attrs.get("units")) if raw.dtype.kind in "iuf" else None
     if seconds:
         raw.attrs.pop("dtype", None)
 

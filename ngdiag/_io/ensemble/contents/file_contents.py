@@ -14,15 +14,10 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
 from ngdiag._conventions.dimensions import LEAD_TIME, MEMBER, TIME, Role, describes, role_attrs
-from ngdiag._conventions.models import is_in
+from ngdiag._conventions.latitudes import position_of
 from ngdiag._io.ensemble.contents import coordinates, packing
 from ngdiag._io.ensemble.contents.arrays import FileArray, Reader
 
-_GEOLOCATION = Role(
-    "geolocation",
-    r"(x|c|nav_)?(lat|lon|long|latitude|longitude)(_[uvmc]|cell)?",
-    {"standard_name": "latitude|longitude", "units": r"degrees?_?(north|east)"},
-)
 # Cell corners and 3-D heights with more values than this stay on disk, like the data.
 _LARGE_COORDINATE = 10**6
 
@@ -191,12 +186,10 @@ def _is_label(name: str, raw: RawVariable) -> bool:
     """Whether a variable that the file does not declare a coordinate is one all the same."""
     if name.endswith(("_bnds", "_bounds")) or "grid_mapping_name" in raw.attrs:
         return True
-    if len(raw.dims) <= 1 and coordinates.has_date_units(raw.attrs):
+    roles = (describes(role, name, raw.attrs) for role in (MEMBER, TIME, LEAD_TIME))
+    if len(raw.dims) <= 1 and (any(roles) or coordinates.has_date_units(raw.attrs)):
         return True
-    if is_in("positions", name):
-        return True
-    roles = (MEMBER, TIME, LEAD_TIME, _GEOLOCATION) if len(raw.dims) <= 1 else (_GEOLOCATION,)
-    return any(describes(role, name, raw.attrs) for role in roles)
+    return position_of(name, raw.attrs) is not None
 
 
 def _is_large(raw: RawVariable) -> bool:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ngdiag._conventions.units import duration_text
 from ngdiag._io.ensemble.grib.headers import Field, Quantity
 from ngdiag._io.ensemble.grib.indexing import Index, distinct
 
 # Code table 4.7.
 _DERIVED = {0: "mean", 1: "weighted_mean", 2: "std", 4: "spread", 8: "minimum", 9: "maximum"}
-_UNITS = {"h": 3600, "min": 60, "s": 1}
 
 
 class Selection(NamedTuple):
@@ -38,11 +38,6 @@ def variables(index: Index, is_numbered: bool) -> dict[str, Selection]:
                     full_name += "_"
                 found[full_name] = Selection(quantity, part, notes)
     return found
-
-
-def duration_text(seconds: int) -> str:
-    unit = next(unit for unit, length in _UNITS.items() if seconds % length == 0)
-    return f"{seconds // _UNITS[unit]} {unit}"
 
 
 def layer_text(field: Field) -> str:

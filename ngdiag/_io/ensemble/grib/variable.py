@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._conventions.units import duration_text
 from ngdiag._io.ensemble.grib import grid_section, headers, placement
 from ngdiag._io.ensemble.grib.grid_section import GribGrid
 from ngdiag._io.ensemble.grib.indexing import Index, distinct
-from ngdiag._io.ensemble.grib.naming import Selection, duration_text, layer_text
+from ngdiag._io.ensemble.grib.naming import Selection, layer_text
 from ngdiag._io.ensemble.grib.placement import Placed
 from ngdiag._io.ensemble.grib.reader import PLACE, FieldsReader
 from ngdiag._io.ensemble.joining import agreement
