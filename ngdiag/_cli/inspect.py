@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ngdiag._base.text import printable
+from ngdiag._base.text import format_bytes, printable
 from ngdiag._cli.options import layout_options, variables_option
 from ngdiag._report.terminal import echo_table, json_option, to_json
 
@@ -43,8 +43,6 @@ def command(
 
 
 def _echo_overview(summary: dict[str, Any]) -> None:
-    from dask.utils import format_bytes
-
     first, *others = summary["files"]
     memory = format_bytes(summary["memory_per_thread"])
     lines = {
@@ -78,8 +76,6 @@ def _axis_text(axis: dict[str, Any]) -> str:
 
 
 def _echo_variables(variables: dict[str, dict[str, Any]]) -> None:
-    from dask.utils import format_bytes
-
     by_dims: dict[tuple[str, ...], list[list[Any]]] = {}
     for name, variable in variables.items():
         row = [name, variable["units"], variable["dtype"], _shape_text(variable["sizes"])]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import click
 
-from ngdiag._base.text import printable
+from ngdiag._base.text import format_bytes, printable
 from ngdiag._report.terminal import echo_table, json_option, to_json
 
 if TYPE_CHECKING:
@@ -161,8 +161,6 @@ def echo_verdict(verdict: dict[str, list[str]]) -> None:
 
 
 def _plan_text(plan: dict[str, Any]) -> str:
-    from dask.utils import format_bytes
-
     inputs = plan["inputs"] or ["the synthetic demo ensemble"]
     actions = {
         "start": f"write {plan['pieces']} pieces",

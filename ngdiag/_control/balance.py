@@ -22,6 +22,7 @@ from ngdiag._dask.stencils import on_plane
 from ngdiag._kernels.grid import balance_rows, regression
 from ngdiag._profiles.strata import onto_field
 from ngdiag._profiles.weights import Weights, weights_for
+from ngdiag._statistics.registry import ensemble_mean
 
 _EARTH_ROTATION = 7.292115e-5
 _MID_LATITUDE_CORIOLIS = 1e-4
@@ -109,7 +110,9 @@ class Balance:
         inner = (state.dim, state.level, *winds.grid.dims)
         self._leading = {dim: size for dim, size in winds.u.sizes.items() if dim not in inner}
         arrays = [self._array(field, inner) for field in fields]
-        self._passes = bands.Passes(arrays, geometry.data, winds.grid.periodic)
+        self._passes = bands.Passes(
+            arrays, [*map(_mean, arrays)], geometry.data, winds.grid.periodic
+        )
 
     def _array(self, variable: xr.Variable, inner: Sequence[Hashable]) -> Any:
         """Along lead time, or whatever else the winds vary along, and then along `inner`."""
@@ -191,3 +194,8 @@ def _regress(
     if message := overfitting(shares):
         warn_from_task(message)
     return matrix, explained, skill
+
+
+def _mean(field: Any) -> Any:
+    dims = [f"axis{axis}" for axis in range(field.ndim)]
+    return ensemble_mean(xr.Variable(dims, field), dims[-4]).data[..., None, :, :, :]

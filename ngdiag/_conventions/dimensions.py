@@ -299,3 +299,17 @@ def ensemble_variables(data: xr.Dataset, dim: Hashable) -> list[Any]:
         and name not in metadata
         and not str(name).endswith(("_bnds", "_bounds"))
     ]
+
+
+def ensemble_arrays(data: Labelled, dim: str) -> list[xr.DataArray]:
+    """The numeric variables that have members. There is at least one."""
+    if isinstance(data, xr.DataArray):
+        if data.dtype.kind not in "biuf":
+            raise NgdiagError(f"Only real numbers can be diagnosed, but the type is {data.dtype}.")
+        return [data]
+    if names := ensemble_variables(data, dim):
+        return [data[name] for name in names]
+    raise NgdiagError(
+        f"Nothing to diagnose: no numeric variable has the member dimension {dim!r}. "
+        f"The variables are: {listed(data.data_vars) or 'none'}."
+    )

@@ -4,12 +4,11 @@ Arrays have the axes (..., member, level, y, x).
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ngdiag._base import budgets
 from ngdiag._dask.chunks import split
@@ -18,7 +17,6 @@ from ngdiag._dask.stored_blocks import Spans, Stored, spans_of
 from ngdiag._kernels.grid import balance_rows
 from ngdiag._kernels.grid.balance_rows import Bands
 from ngdiag._kernels.moments import central
-from ngdiag._statistics.registry import diagnose_alone
 
 _FEWEST_ROWS = 4
 
@@ -32,20 +30,12 @@ def _is_large(array: Any) -> bool:
     return not isinstance(array, np.ndarray) and array.size > budgets.KEPT_VALUES
 
 
-def ensemble_mean(field: xr.Variable, dim: Hashable) -> xr.Variable:
-    """In float64, skipping NaN, and exactly the members' value where they are all equal."""
-    return diagnose_alone(xr.DataArray(field), "mean", dim)["mean"].variable
-
-
-def _mean(field: Any) -> Any:
-    dims = [f"axis{axis}" for axis in range(field.ndim)]
-    return ensemble_mean(xr.Variable(dims, field), dims[-4]).data[..., None, :, :, :]
-
-
 class Passes:
     """Runs the kernels of `balance_rows` on u, v and further fields, all lazy or all in memory."""
 
-    def __init__(self, fields: Sequence[Any], geometry: Any, periodic: bool) -> None:
+    def __init__(
+        self, fields: Sequence[Any], means: list[Any], geometry: Any, periodic: bool
+    ) -> None:
         self._fields, self._geometry = fields, geometry
         self._lazy = not isinstance(geometry, np.ndarray)
         self._stored = [Stored.behind(field) if _is_large(fields[0]) else None for field in fields]
@@ -54,7 +44,6 @@ class Passes:
         while rows % height == 1:
             height += 1
         self._bands = Bands(tuple(range(0, rows, height)), rows, periodic)
-        means = [_mean(field) for field in fields]
         self._seams = self._find_seams(means[:2]) if height < rows else None
         self._means = [self._in_bands(mean, number) for number, mean in enumerate(means)]
 

@@ -1,13 +1,18 @@
 """Chunk sizes that keep a task's memory bounded."""
 
+import itertools
 import math
-from collections.abc import Hashable, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
 import xarray as xr
 
 from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.labels import Chunked
+
+Region = tuple[Any, ...]  # a slice with start and stop for each dimension
 
 
 def shrink(shape: Sequence[int], limit: int, units: Sequence[int] | None = None) -> tuple[int, ...]:
@@ -60,3 +65,21 @@ def chunk_if_unread(data: Chunked, dim: Hashable | None = None) -> Chunked:
         [data.sizes[name] for name in dims], budgets.CHUNK_BYTES // data.dtype.itemsize, units
     )
     return data.chunk(dict(zip(dims, sizes, strict=True)))
+
+
+def overlaps(
+    region: Region, edges: Sequence[Sequence[int]]
+) -> Iterator[tuple[tuple[int, ...], Region, Region]]:
+    """For each cell of a grid that `region` touches: its index, and the shared box counted
+    from the cell's corner and from the region's."""
+    along_axes = []
+    for span, bounds in zip(region, edges, strict=True):
+        cells = []
+        for cell in range(bisect_right(bounds, span.start) - 1, bisect_left(bounds, span.stop)):
+            corner = bounds[cell]
+            start, stop = max(span.start, corner), min(span.stop, bounds[cell + 1])
+            in_region = slice(start - span.start, stop - span.start)
+            cells.append((cell, slice(start - corner, stop - corner), in_region))
+        along_axes.append(cells)
+    for box in itertools.product(*along_axes):
+        yield tuple(zip(*box, strict=True)) or ((), (), ())  # type: ignore[misc]

@@ -1,6 +1,7 @@
 """Apply a function to whole slabs of a field, such as each of its horizontal planes."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -120,42 +121,51 @@ def map_slabs(
         for array, core in zip(arrays, core_dims, strict=True)
     ]
     shapes = [tuple(array.sizes.get(dim, 1) for dim in dims) for array in arrays]
-    result = xr.apply_ufunc(
-        _each_slab,
-        *variables,
-        kwargs={
-            "function": function,
-            "shapes": shapes,
-            "ranks": [len(core) for core in core_dims],
-            "result": (tuple(new_sizes.values()) if new_sizes else shapes[0], dtype),
-        },
-        input_core_dims=core_dims,
-        output_core_dims=[list(new_sizes or dims)],
-        dask="parallelized",
-        output_dtypes=[dtype],
-        dask_gufunc_kwargs={"output_sizes": new_sizes or {}, "allow_rechunk": True},
-        keep_attrs=False,
-    )
+    each = partial(_on_one_shape, function, shapes) if companions else function
+    sizes: Mapping = new_sizes or {dim: field.sizes[dim] for dim in dims}
+    result = map_cores(each, variables, core_dims, sizes, dtype)
     new_dims = set(result.dims) - set(field.dims)
     gained = {dim: a[dim].variable for a in companions for dim in a.indexes if dim in new_dims}
     coords = result_coords(field, result.dims)
     return xr.DataArray(regular(result), coords, name=field.name).assign_coords(gained)
 
 
-def _each_slab(
-    *arrays: np.ndarray,
+def _on_one_shape(function: Callable, shapes: list[tuple[int, ...]], *slabs: np.ndarray) -> Any:
+    pairs = zip(slabs, shapes, strict=True)
+    return function(*(np.broadcast_to(slab.reshape(shape), shapes[0]) for slab, shape in pairs))
+
+
+def map_cores(
     function: Callable[..., np.ndarray],
-    shapes: list[tuple[int, ...]],
-    ranks: list[int],
-    result: tuple[tuple[int, ...], type],
+    variables: Sequence[xr.Variable],
+    core_dims: Sequence[Sequence[Hashable]],
+    sizes: Mapping[Any, int],
+    dtype: type = np.float64,
+) -> xr.Variable:
+    """Call `function` on each variable's `core_dims`, once for each step along the others.
+
+    It returns an array of these `sizes`.
+    """
+    ranks = [len(dims) for dims in core_dims]
+    return xr.apply_ufunc(
+        partial(_each_core, function, ranks, tuple(sizes.values()), dtype),
+        *variables,
+        input_core_dims=core_dims,
+        output_core_dims=[list(sizes)],
+        dask="parallelized",
+        output_dtypes=[dtype],
+        dask_gufunc_kwargs={"output_sizes": dict(sizes), "allow_rechunk": True},
+        keep_attrs=False,
+    )
+
+
+def _each_core(
+    function: Callable, ranks: list[int], shape: tuple[int, ...], dtype: type, *arrays: np.ndarray
 ) -> np.ndarray:
-    loops = [array.shape[: array.ndim - rank] for array, rank in zip(arrays, ranks, strict=True)]
-    loop = np.broadcast_shapes(*loops)
-    views = [
-        np.broadcast_to(array.reshape(own_loop + shape), loop + shapes[0])
-        for array, own_loop, shape in zip(arrays, loops, shapes, strict=True)
-    ]
-    output: np.ndarray = np.empty(loop + result[0], result[1])
+    cuts = [(array, array.ndim - rank) for array, rank in zip(arrays, ranks, strict=True)]
+    loop = np.broadcast_shapes(*(array.shape[:cut] for array, cut in cuts))
+    views = [np.broadcast_to(array, loop + array.shape[cut:]) for array, cut in cuts]
+    output: np.ndarray = np.empty(loop + shape, dtype)
     for index in np.ndindex(loop):
-        output[index] = function(*(view[index] for view in views))
+        output[index] = function(*(view[(*index, ...)] for view in views))
     return output

@@ -1,23 +1,30 @@
-"""The bridge's dask graphs. `map_chunks` takes arrays with their members on the last axis."""
+"""The one route from the members, in memory or in dask, to the kernels at every point.
 
-import math
+- Data in memory go to a thread pool.
+- With all members in each chunk, `apply_ufunc` makes one task per chunk. Its "parallelized" mode is
+  avoided: that copies each chunk with the members innermost, which costs more than the statistics.
+- With members split over chunks, each group of chunks is reduced to moments and merged with the
+  groups before. Only statistics that need the members themselves join the chunks.
+- Chunks too large to join or to hold are traced back to their files by `stored_blocks.py`, so
+  that a task can read a block of any shape. Chunks that are computed are computed again.
+
+Graphs hold only module-level functions, so that they pickle.
+"""
+
 import sys
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import dask
+import numba
 import numpy as np
 import xarray as xr
 
-from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagWarning, warn
-from ngdiag._dask.chunks import shrink, split
-from ngdiag._dask.recompute import is_cheap_to_repeat, with_own_tasks
-from ngdiag._dask.stored_blocks import Stored, spans_of
-from ngdiag._kernels.moments import batches, central
-
-_PART_POINTS = 2**20
+from ngdiag._dask.chunks import chunk_if_unread
+from ngdiag._dask.members import fold_members, join_members
+from ngdiag._kernels.moments import batches
 
 
 def warn_from_task(message: str) -> None:
@@ -29,12 +36,54 @@ def warn_from_task(message: str) -> None:
     return warn(message)
 
 
-def map_chunks(array: Any, *fields: Any, computation: batches.Computation, as_moments: bool) -> Any:
-    """Evaluate each chunk where it lies.
+def map_points(
+    computation: batches.Computation,
+    variable: xr.Variable,
+    dim: str,
+    fields: list[xr.Variable],
+    axes: list[list[str]],
+    *,
+    needs_members: bool,
+) -> tuple[xr.Variable, ...]:
+    """The results over the members along `dim`, each with the further dimensions in `axes`."""
+    variable = chunk_if_unread(variable, dim).to_base_variable()
+    if variable.chunks is None and all(field.chunks is None for field in fields):
+        function = partial(batches.evaluate, computation=computation, threads=_thread_count())
+    else:
+        if variable.chunks is None or not variable.size:
+            variable = join_members(variable.chunk(-1), dim)
+        is_split = len(variable.chunksizes[dim]) > 1
+        if is_split:
+            variable = (join_members if needs_members else fold_members)(variable, dim)
+        variable = variable.transpose(..., dim)
+        function = partial(
+            _map_chunks, computation=computation, as_moments=is_split and not needs_members
+        )
+        chunks = variable.chunksizes
+        fields = [field.chunk({name: chunks[name] for name in field.dims}) for field in fields]
+    results = xr.apply_ufunc(
+        function,
+        variable,
+        *fields,
+        input_core_dims=[[dim]] + [[]] * len(fields),
+        output_core_dims=axes,
+        dask="allowed",
+        keep_attrs=False,
+    )
+    return results if isinstance(results, tuple) else (results,)
 
-    `dask="parallelized"` would first copy it with the members innermost, which takes longer than
-    reading it and reducing it together.
-    """
+
+def _thread_count() -> int:
+    """Threads for data in memory: dask's setting if there is one, else all cores."""
+    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
+        return 1
+    return dask.config.get("num_workers", None) or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+
+
+def _map_chunks(
+    array: Any, *fields: Any, computation: batches.Computation, as_moments: bool
+) -> Any:
+    """Evaluate each chunk, whose members are on its last axis, where it lies."""
     import dask.array  # slow to import, and data in memory do not need it
 
     points = tuple(f"axis{axis}" for axis in range(array.ndim - 1))
@@ -61,100 +110,3 @@ def map_chunks(array: Any, *fields: Any, computation: batches.Computation, as_mo
 def _pick(bundles: list[Any], index: int) -> np.ndarray:
     (bundle,) = bundles
     return bundle[index] if isinstance(bundle, tuple) else bundle
-
-
-def join_members(variable: xr.Variable, dim: str) -> xr.Variable:
-    """Put all members last and in one chunk, and shrink the other dimensions to suit."""
-    array, axis = variable.data, variable.dims.index(dim)
-    point_bytes = array.shape[axis] * array.dtype.itemsize
-    # A rechunk holds the same chunk of every member until all slabs have been cut from them.
-    held = math.prod(array.chunksize) // max(array.chunksize[axis], 1) * point_bytes
-    if (
-        array.numblocks[axis] > 1
-        and held > budgets.GROUP_BYTES
-        and (stored := Stored.behind(array))
-    ):
-        chunks = _cut_points(array, budgets.GROUP_BYTES // point_bytes, axis) | {
-            axis: [array.shape[axis]]
-        }
-        joined = stored.blocks([spans_of(chunks[each]) for each in range(array.ndim)])
-    elif array.numblocks[axis] > 1 and held > budgets.HELD_BYTES:
-        joined = _joined_by_recomputing(array, axis, held)
-    else:
-        joined = _joined(array, axis)
-    return xr.Variable(variable.dims, joined).transpose(..., dim)
-
-
-def _joined(array: Any, axis: int) -> Any:
-    limit = budgets.CHUNK_BYTES // max(array.shape[axis] * array.dtype.itemsize, 1)
-    return _split_points(array, limit, axis).rechunk({axis: -1})
-
-
-def _joined_by_recomputing(array: Any, axis: int, held: int) -> Any:
-    """Compute each chunk once for every part of it, and keep only that part."""
-    import dask.array
-
-    if not is_cheap_to_repeat(array):
-        warn(
-            "This statistic needs all members of a point at once, and with these chunks that "
-            f"holds {held / 1e9:.1f} GB or more. Write the data to disk first, or use smaller "
-            "chunks along levels, times or rows."
-        )
-        return _joined(array, axis)
-    limit = budgets.HELD_BYTES // 2 // (array.shape[axis] * array.dtype.itemsize)
-    chunks = _cut_points(array, limit, axis) | {axis: [array.shape[axis]]}
-    spans = [spans_of(chunks[each]) for each in range(array.ndim)]
-    parts = np.empty([len(along) for along in spans], object)
-    for index in np.ndindex(parts.shape):
-        part = array[tuple(slice(*along[at]) for along, at in zip(spans, index, strict=True))]
-        # A view would keep the whole chunk alive.
-        parts[index] = _joined(with_own_tasks(part.map_blocks(np.copy, meta=part)), axis)
-    return dask.array.block(parts.tolist())
-
-
-def _cut_points(array: Any, limit: int, member_axis: int) -> dict[int, Sequence[int]]:
-    """Chunks of at most `limit` points each, none of which joins two of the array's."""
-    axes = [axis for axis in range(array.ndim) if axis != member_axis]
-    sizes = shrink(tuple(array.chunksize[axis] for axis in axes), limit)
-    return {axis: split(array.chunks[axis], size) for axis, size in zip(axes, sizes, strict=True)}
-
-
-def _split_points(array: Any, limit: int, member_axis: int) -> Any:
-    return array.rechunk(_cut_points(array, limit, member_axis), method="tasks")
-
-
-def fold_members(variable: xr.Variable, dim: str) -> xr.Variable:
-    """Reduce members that are split over chunks to moments, a bounded group of chunks at a time.
-
-    The members may be on any axis: moving them first would add a task for every chunk.
-    """
-    import dask.array
-
-    array, axis = variable.data, variable.dims.index(dim)
-    group = max(1, budgets.GROUP_BYTES // (math.prod(array.chunksize) * array.dtype.itemsize))
-    groups = [array]
-    if group < array.numblocks[axis]:
-        # Each group waits for the one before. Parts give idle threads that work to share, where
-        # they would otherwise read further and further ahead.
-        blocks = _split_points(array, _PART_POINTS, axis).blocks
-        starts = range(0, array.numblocks[axis], group)
-        groups = [blocks[(slice(None),) * axis + (slice(at, at + group),)] for at in starts]
-    axes = tuple(f"axis{number}" for number in range(array.ndim))
-    as_moments = (*axes[:axis], *axes[axis + 1 :], "rows")
-    earlier: tuple[Any, ...] = ()
-    for members in groups:
-        moments = dask.array.blockwise(
-            partial(_fold_blocks, axis=axis),
-            as_moments,
-            members,
-            axes,
-            *earlier,
-            new_axes={} if earlier else {"rows": central.ROWS},
-            meta=np.empty((0,) * array.ndim),
-        )
-        earlier = (moments, as_moments)
-    return xr.Variable((*(name for name in variable.dims if name != dim), dim), moments)
-
-
-def _fold_blocks(blocks: list[np.ndarray], *earlier: np.ndarray, axis: int) -> np.ndarray:
-    return batches.moments_of_blocks([np.moveaxis(block, axis, -1) for block in blocks], *earlier)

@@ -8,11 +8,12 @@ block can be read on its own.
 import itertools
 import operator
 import uuid
-from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+
+from ngdiag._dask.chunks import overlaps
 
 Spans = Sequence[tuple[int, int]]  # the start and stop of each block along one axis
 
@@ -123,18 +124,10 @@ class Stored:
         chunks = tuple(tuple(stop - start for start, stop in along) for along in spans)
         return dask.array.Array(graph, name, chunks, meta=np.empty((0,) * len(spans), self._dtype))
 
-    def _plan(self, region: Spans) -> _BlockPlan:
-        along_axes = []
-        for (start, stop), edges in zip(region, self._edges, strict=True):
-            cells = []
-            for cell in range(bisect_right(edges, start) - 1, bisect_left(edges, stop)):
-                low, high = max(start, edges[cell]), min(stop, edges[cell + 1])
-                inside = slice(low - edges[cell], high - edges[cell])
-                cells.append((cell, inside, slice(low - start, high - start)))
-            along_axes.append(cells)
-        corners = (zip(*extent, strict=True) for extent in itertools.product(*along_axes))
-        parts = [(self._boxes[cell].select(inside), place) for cell, inside, place in corners]
-        return _BlockPlan([stop - start for start, stop in region], self._dtype, parts)
+    def _plan(self, spans: Spans) -> _BlockPlan:
+        cells = overlaps(tuple(slice(*span) for span in spans), self._edges)
+        parts = [(self._boxes[cell].select(inside), place) for cell, inside, place in cells]
+        return _BlockPlan([stop - start for start, stop in spans], self._dtype, parts)
 
 
 def spans_of(sizes: Sequence[int]) -> Spans:

@@ -4,13 +4,13 @@ import math
 from functools import partial
 from typing import Any
 
-import dask.array
 import numpy as np
 import xarray as xr
 
 from ngdiag._base import budgets
 from ngdiag._base.checks import check_count, check_seed
 from ngdiag._conventions.grids import EARTH_RADIUS
+from ngdiag._dask.arrays import from_axes
 from ngdiag._dask.chunks import shrink
 from ngdiag._demo import weather
 
@@ -67,21 +67,14 @@ def demo_ensemble(
     _check_sizes(sizes, seed)
     coords = _coordinates(**sizes)
     rows = shrink((ny,), budgets.CHUNK_BYTES // 2 // (4 * members * nx))[0]
-    hours = dask.array.from_array(_HOURS_BETWEEN_LEADS * np.arange(lead_times), chunks=1)
-    y_km = dask.array.from_array((coords["y"][1] / 1000).astype(np.float32), chunks=rows)
-    x_km = (coords["x"][1] / 1000).astype(np.float32)
+    y_km, x_km = ((coords[name][1] / 1000).astype(np.float32) for name in "yx")
+    leading = (np.arange(members), -1), (_HOURS_BETWEEN_LEADS * np.arange(lead_times), 1)
     variables = {}
     for name, (standard_name, long_name, units) in _VARIABLES.items():
         at_surface = name == "surface_pressure"
-        pressure = dask.array.from_array(coords["level"][1][: 1 if at_surface else None], chunks=1)
-        data = dask.array.blockwise(
-            partial(_block, name, int(seed), int(members), x_km),
-            "mtzyx",
-            *(hours, "t", pressure, "z", y_km, "y"),
-            new_axes={"m": members, "x": nx},
-            align_arrays=False,
-            meta=np.empty((0,) * 5, np.float32),
-        )
+        pressure = coords["level"][1][: 1 if at_surface else None]
+        axes = [*leading, (pressure, 1), (y_km, rows), (x_km, -1)]
+        data = from_axes(partial(_block, name, int(seed)), axes, np.float32)
         attrs = {"standard_name": standard_name, "long_name": long_name, "units": units}
         variable = xr.Variable(
             ("member", "lead_time", "level", "y", "x"), data, attrs | {"grid_mapping": "crs"}
@@ -99,15 +92,8 @@ def _check_sizes(sizes: dict[str, int], seed: int) -> None:
         check_count(" × ".join(names), math.prod(int(sizes[name]) for name in names), 1, most)
 
 
-def _block(
-    name: str,
-    seed: int,
-    members: int,
-    x: np.ndarray,
-    hours: np.ndarray,
-    pressure: np.ndarray,
-    y: np.ndarray,
-) -> np.ndarray:
+def _block(name: str, seed: int, *coordinates: np.ndarray) -> np.ndarray:
+    members, (hours, pressure, y, x) = coordinates[0].size, coordinates[1:]
     block = np.empty((members, 1, 1, y.size, x.size), np.float32)
     rows = max(1, _VALUES_AT_ONCE // (members * x.size))
     for start in range(0, y.size, rows):

@@ -6,7 +6,6 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,14 +13,14 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._base.text import first_few
 from ngdiag._conventions.coordinate_text import labelling, value_texts
-from ngdiag._conventions.dimensions import horizontal_dims, member_dim
+from ngdiag._conventions.dimensions import ensemble_arrays, horizontal_dims, member_dim
+from ngdiag._dask.arrays import compute
 from ngdiag._members import packing, strays
 from ngdiag._members.anomalies import mean_over_points, standardised
 from ngdiag._members.groups import member_groups
 from ngdiag._members.pairs import Pair, dependent_pairs
 from ngdiag._significance.sampling import POINT, sample_points
-from ngdiag._statistics.apply import ensemble_arrays
-from ngdiag._statistics.p_values import P_VALUES
+from ngdiag._statistics.registry import P_VALUES
 
 FAULTS = ("stray", "duplicate", "mirrored", "groups", "coarse", "control")  # the gravest first
 FEWEST_CHECKED = 6
@@ -48,7 +47,7 @@ def check_members(data: xr.DataArray | xr.Dataset, dim: Hashable | None) -> pd.D
         outer = set(array.dims) - {dim, *horizontal_dims(array)}
         count = _points_of_each(math.prod(array.sizes[name] for name in outer))
         lazy[array.name] = sample_points(array, dim, count)
-    (sample,) = dask.compute(lazy)
+    (sample,) = compute(lazy)
     return check_sample(sample, dim, POINT, statistics=P_VALUES)
 
 

@@ -12,11 +12,10 @@ from scipy import special
 from ngdiag._base.checks import check_seed
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._conventions.alignment import Data
-from ngdiag._conventions.dimensions import MEMBER_GROUP, member_dim
+from ngdiag._conventions.dimensions import MEMBER_GROUP, ensemble_arrays, member_dim
 from ngdiag._conventions.labels import grid_mapping_attrs, regular
 from ngdiag._dask.chunks import chunk_if_unread
-from ngdiag._dask.points import join_members
-from ngdiag._statistics.apply import ensemble_arrays
+from ngdiag._dask.members import join_members
 
 _SMALLEST_GROUP = 3  # two members have no shape
 

@@ -7,9 +7,9 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-import dask
 import xarray as xr
 
+from ngdiag._dask.arrays import compute
 from ngdiag._members.checks import check_sample
 from ngdiag._results.evidence import FIELD_TEST, judge_run
 from ngdiag._results.examples import EXAMPLES, examples_of
@@ -31,7 +31,7 @@ def conclusions(plan: Plan) -> dict[str, xr.Dataset]:
             inputs = {n: s for n, s in plan.samples[group].items() if n in ensemble.variables}
             findings = json.dumps(_faults(inputs, ensemble.dim, plan), default=str)
             added[group] = xr.Dataset(attrs={MEMBER_CHECKS: findings})
-    (draws,) = dask.compute(plan.draws)
+    (draws,) = compute(plan.draws)
     for group, own in draws.items():
         if group == ROOT:
             added[FIELD_TEST] = judge_run(own)

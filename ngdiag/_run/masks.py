@@ -9,13 +9,13 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
 from ngdiag._conventions.alignment import snap_to_grid
 from ngdiag._conventions.labels import grid_mapping_attrs, result_coords
-from ngdiag._dask.bands import ensemble_mean
 from ngdiag._io.files.paths import naming_file
 from ngdiag._profiles.strata import named_masks
 from ngdiag._run.config import Mask
 from ngdiag._run.pointwise import Derived
 from ngdiag._run.selection import select
 from ngdiag._run.sources import Ensemble
+from ngdiag._statistics.registry import ensemble_mean
 
 
 def stored_name(name: str) -> str:

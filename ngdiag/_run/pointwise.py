@@ -14,7 +14,8 @@ from ngdiag._run.config import Control, RunConfig
 from ngdiag._run.scheduling import LazyFields, merged
 from ngdiag._run.sources import Ensemble
 from ngdiag._run.statistic_tables import field_arguments, options_of
-from ngdiag._statistics.apply import BoundStatistic, apply_statistics
+from ngdiag._statistics.apply import apply_statistics
+from ngdiag._statistics.definition import BoundStatistic
 from ngdiag._statistics.registry import bind_all
 
 _WINDS = ("u", "v")

@@ -9,7 +9,7 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
 from ngdiag._base.text import listed
 from ngdiag._conventions.alignment import same_coordinate, snap_to_grid
-from ngdiag._conventions.dimensions import MEMBER, candidates, member_dim
+from ngdiag._conventions.dimensions import MEMBER, candidates, ensemble_arrays, member_dim
 from ngdiag._conventions.labels import regular, result_coords
 from ngdiag._conventions.model_variables import UNBALANCED_SUFFIX
 from ngdiag._dask.chunks import chunk_if_unread
@@ -23,7 +23,6 @@ from ngdiag._significance.difference_test import (
     swapped_differences,
 )
 from ngdiag._significance.resampling import Resampling
-from ngdiag._statistics.apply import ensemble_arrays
 from ngdiag._statistics.registry import PLAIN, diagnose, look_up
 
 EXPERIMENT = "experiment"

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag._conventions.dimensions import MEMBER_GROUP, member_dim
+from ngdiag._conventions.dimensions import MEMBER_GROUP, ensemble_arrays, member_dim
 from ngdiag._dask.planes import Dims
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._kernels.resampling.rotation import blocks_of, rotated_k2
@@ -17,7 +17,6 @@ from ngdiag._profiles.weights import lookup
 from ngdiag._significance import resampling
 from ngdiag._significance.resampling import DRAW, Resampling, along_draws
 from ngdiag._significance.sampling import Points
-from ngdiag._statistics.apply import ensemble_arrays
 
 MEANINGS = {
     "mean_k2": "mean K² of the tested points",

@@ -16,8 +16,7 @@ from ngdiag._base.checks import (
 )
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS, Sample
-from ngdiag._statistics.p_values import P_VALUES
-from ngdiag._statistics.registry import STATISTICS
+from ngdiag._statistics.registry import P_VALUES, STATISTICS
 
 Draw = Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
 

@@ -1,57 +1,20 @@
-"""The one bridge from labelled data, in memory or in dask, to the kernels.
+"""Compute statistics at every point of labelled data, and label the results."""
 
-- Data in memory go to a thread pool.
-- With all members in each chunk, `apply_ufunc` makes one task per chunk. Its "parallelized" mode is
-  avoided: that copies each chunk with the members innermost, which costs more than the statistics.
-- With members split over chunks, each group of chunks is reduced to moments and merged with the
-  groups before. Only statistics that need the members themselves join the chunks.
-- Chunks too large to join or to hold are traced back to their files by `stored_blocks.py`, so
-  that a task can read a block of any shape. Chunks that are computed are computed again.
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
-Graphs hold only module-level functions, so that they pickle.
-"""
-
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple
-
-import dask
-import numba
 import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, warn
-from ngdiag._base.text import listed
 from ngdiag._conventions.alignment import snap_to_grid
-from ngdiag._conventions.dimensions import ensemble_variables, member_dim
+from ngdiag._conventions.dimensions import ensemble_arrays, member_dim
 from ngdiag._conventions.labels import grid_mapping_attrs, long_name, regular, result_coords
-from ngdiag._dask import points
 from ngdiag._dask.chunks import chunk_if_unread
+from ngdiag._dask.points import map_points
 from ngdiag._kernels.moments import batches
-from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE, Sample
-
-
-class Output(NamedTuple):
-    """One variable of a result."""
-
-    name: str
-    long_name: str
-    units: str | None = "1"  # None: those of the input
-    dtype: Any = np.float64
-    attrs: Mapping[str, Any] = {}
-    axis: tuple[str, tuple[Any, ...]] | None = None  # an added dimension and its labels
-    is_parameter: bool = False  # says little as a picture, so the report only lists it
-
-
-class BoundStatistic(NamedTuple):
-    """A function of a Sample that returns one array for each of its outputs."""
-
-    compute: Callable[[Sample], Any]  # module-level, or a partial of such, so that it pickles
-    outputs: Sequence[Output]
-    min_members: int = MIN_FOR_SHAPE
-    needs_members: bool = False  # moments are not enough
-    advised_members: int = 0
-    fields: Mapping[str, float | xr.DataArray] = {}  # reach `compute` as `Sample.fields`
+from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE
+from ngdiag._statistics.definition import BoundStatistic, Output
 
 
 def apply_statistics(
@@ -99,20 +62,6 @@ def with_input_names(result: xr.Dataset, data: Any) -> Any:
     names = {str(name): name for name in data.data_vars}
     arrays = {names[array.attrs["source_variable"]]: array.variable for array in result.values()}
     return xr.Dataset(arrays, result.coords, result.attrs)
-
-
-def ensemble_arrays(data: xr.DataArray | xr.Dataset, dim: str) -> list[xr.DataArray]:
-    """The numeric variables that have members. There is at least one."""
-    if isinstance(data, xr.DataArray):
-        if data.dtype.kind not in "biuf":
-            raise NgdiagError(f"Only real numbers can be diagnosed, but the type is {data.dtype}.")
-        return [data]
-    if names := ensemble_variables(data, dim):
-        return [data[name] for name in names]
-    raise NgdiagError(
-        f"Nothing to diagnose: no numeric variable has the member dimension {dim!r}. "
-        f"The variables are: {listed(data.data_vars) or 'none'}."
-    )
 
 
 def _check_member_count(members: int, dim: str, statistics: Sequence[BoundStatistic]) -> None:
@@ -182,38 +131,6 @@ def _evaluate(
         tuple((output.dtype, (len(output.axis[1]),) if output.axis else ()) for output in outputs),
         tuple(named),
     )
-    variable = chunk_if_unread(array.variable, dim).to_base_variable()
-    if variable.chunks is None and all(field.chunks is None for field in fields):
-        function = partial(batches.evaluate, computation=computation, threads=_thread_count())
-    else:
-        if variable.chunks is None or not variable.size:
-            variable = points.join_members(variable.chunk(-1), dim)
-        is_split = len(variable.chunksizes[dim]) > 1
-        needs_members = any(statistic.needs_members for statistic in statistics)
-        if is_split:
-            variable = (points.join_members if needs_members else points.fold_members)(
-                variable, dim
-            )
-        variable = variable.transpose(..., dim)
-        function = partial(
-            points.map_chunks, computation=computation, as_moments=is_split and not needs_members
-        )
-        chunks = variable.chunksizes
-        fields = [field.chunk({name: chunks[name] for name in field.dims}) for field in fields]
-    results = xr.apply_ufunc(
-        function,
-        variable,
-        *fields,
-        input_core_dims=[[dim]] + [[]] * len(fields),
-        output_core_dims=[[output.axis[0]] if output.axis else [] for output in outputs],
-        dask="allowed",
-        keep_attrs=False,
-    )
-    return results if isinstance(results, tuple) else (results,)
-
-
-def _thread_count() -> int:
-    """Threads for data in memory: dask's setting if there is one, else all cores."""
-    if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
-        return 1
-    return dask.config.get("num_workers", None) or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    axes = [[output.axis[0]] if output.axis else [] for output in outputs]
+    needs_members = any(statistic.needs_members for statistic in statistics)
+    return map_points(computation, array.variable, dim, fields, axes, needs_members=needs_members)

@@ -5,15 +5,21 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag._conventions.labels import flag_attrs
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._kernels.normality.best_fit import FIT_ALPHA, Family, FitStatus, choose_family
-from ngdiag._statistics.apply import Output
-from ngdiag._statistics.definition import Built, FieldArgument, FieldValue, Option, Statistic
+from ngdiag._statistics.definition import (
+    Built,
+    FieldArgument,
+    FieldValue,
+    Option,
+    Output,
+    OutputRole,
+    Statistic,
+    flags,
+)
 
 DEFAULT_MIN_MARGIN = 2.0
 _LOG_FAMILIES = {"lognormal": "ln x", "reverse_lognormal": "ln(upper bound - x)"}
@@ -37,11 +43,11 @@ def _checked_bound(upper_bound: Any, array: xr.DataArray) -> FieldValue:
 def _build(min_margin: float, upper_bound: FieldValue | None) -> Built:
     bounded = upper_bound is not None
     families = list(_LOG_FAMILIES)[: 1 + bounded]
-    choice = flag_attrs(Family) | {"min_margin": min_margin, "fit_alpha": FIT_ALPHA}
+    choice = {"min_margin": min_margin, "fit_alpha": FIT_ALPHA}
     outputs = [
-        Output("best_fit", "best-fitting distribution", dtype=np.int8, attrs=choice),
+        flags("best_fit", "best-fitting distribution", Family, OutputRole.CATEGORY, **choice),
         Output("fit_margin", "log-likelihood margin of the best fit"),
-        Output("fit_status", "status of the best fit", dtype=np.int8, attrs=flag_attrs(FitStatus)),
+        flags("fit_status", "status of the best fit", FitStatus, OutputRole.STATUS),
     ]
     parameters = [
         *(Output(name, f"{name.replace('_', '-')} points", dtype=bool) for name in families),
@@ -53,7 +59,7 @@ def _build(min_margin: float, upper_bound: FieldValue | None) -> Built:
             Output(f"{name}_mu", f"mean of {_LOG_FAMILIES[name]}"),
             Output(f"{name}_sigma", f"standard deviation (divisor N) of {_LOG_FAMILIES[name]}"),
         ]
-    outputs += [output._replace(is_parameter=True) for output in parameters]
+    outputs += [output._replace(role=OutputRole.PARAMETER) for output in parameters]
     return partial(choose_family, min_margin=min_margin, bounded=bounded), outputs
 
 

@@ -1,6 +1,7 @@
 """What a statistic declares, to be listed in the registry."""
 
 from collections.abc import Callable, Mapping, Sequence
+from enum import Enum, IntEnum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,11 +9,50 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.checks import check_alpha
+from ngdiag._conventions.labels import flag_attrs
 from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE, Sample
-from ngdiag._statistics.apply import BoundStatistic, Output
+
+
+class OutputRole(Enum):
+    """What kind of thing a field of a result is, which decides how it is summarised and drawn."""
+
+    VALUE = auto()  # a number, which has profiles, differences and maps
+    P_VALUE = auto()  # its mean says little, so its profile gives the share that is rejected
+    CATEGORY = auto()  # CF flags, whose profile gives each one's share
+    STATUS = auto()  # CF flags that say why another field has no value; 0 if all is well
+    PARAMETER = auto()  # says little as a picture, so a report only lists it
+
+
+class Output(NamedTuple):
+    """One variable of a result."""
+
+    name: str
+    long_name: str
+    units: str | None = "1"  # None: those of the input
+    dtype: Any = np.float64
+    attrs: Mapping[str, Any] = {}
+    axis: tuple[str, tuple[Any, ...]] | None = None  # an added dimension and its labels
+    role: OutputRole = OutputRole.VALUE
+
+
+class BoundStatistic(NamedTuple):
+    """A function of a Sample that returns one array for each of its outputs."""
+
+    compute: Callable[[Sample], Any]  # module-level, or a partial of such, so that it pickles
+    outputs: Sequence[Output]
+    min_members: int = MIN_FOR_SHAPE
+    needs_members: bool = False  # moments are not enough
+    advised_members: int = 0
+    fields: Mapping[str, float | xr.DataArray] = {}  # reach `compute` as `Sample.fields`
+
 
 FieldValue = float | xr.DataArray
 Built = tuple[Callable[[Sample], Any], Sequence[Output]]
+
+
+def flags(name: str, meaning: str, values: type[IntEnum], role: OutputRole, **attrs: Any) -> Output:
+    """An output that holds one of `values` at each point."""
+    return Output(name, meaning, dtype=np.int8, attrs=flag_attrs(values) | attrs, role=role)
 
 
 class Option(NamedTuple):

@@ -10,13 +10,20 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
-from ngdiag._conventions.labels import flag_attrs
 from ngdiag._kernels.maxent.skill import gaussian_observation_skill, members_skill
 from ngdiag._kernels.maxent.solver import MaxentStatus
 from ngdiag._kernels.moments.sample import PointStatus, Sample
 from ngdiag._kernels.normality import ties
-from ngdiag._statistics.apply import Output
-from ngdiag._statistics.definition import Built, FieldArgument, FieldValue, Option, Statistic
+from ngdiag._statistics.definition import (
+    Built,
+    FieldArgument,
+    FieldValue,
+    Option,
+    Output,
+    OutputRole,
+    Statistic,
+    flags,
+)
 from ngdiag._statistics.impact_noise import LEAST_ALPHA, noise_level
 from ngdiag._statistics.maxent import SUPPORT, fit_sample
 
@@ -104,9 +111,7 @@ def _build(alpha: float, support: float, estimate: str, obs_error: FieldValue) -
         Output(
             "msess_noise", "sampling-noise level of the MSESS", attrs=settings | {"alpha": alpha}
         ),
-        Output(
-            "msess_status", "status of the MSESS", dtype=np.int8, attrs=flag_attrs(ImpactStatus)
-        ),
+        flags("msess_status", "status of the MSESS", ImpactStatus, OutputRole.STATUS),
     )
     return partial(_impact, alpha=alpha, support=support, estimate=estimate), outputs
 

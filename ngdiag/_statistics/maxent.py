@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag._conventions.labels import flag_attrs
 from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT, GAUSSIAN_ENTROPY, MaxentStatus, solve
 from ngdiag._kernels.moments.sample import PointStatus, Sample
-from ngdiag._statistics.apply import Output
-from ngdiag._statistics.definition import Built, Measure, Option, Statistic
+from ngdiag._statistics.definition import (
+    Built,
+    Measure,
+    Option,
+    Output,
+    OutputRole,
+    Statistic,
+    flags,
+)
 
 ORDER = ("order", (1, 2, 3, 4))
 _LARGEST_SUPPORT = 200.0  # the solver is tested up to here
@@ -31,26 +37,16 @@ def fit_outputs(support: float) -> tuple[Output, ...]:
     form = "The density of u = (x - mean) / std on [-support, support] is "
     form += "exp(sum(multipliers * u**order) - log_partition)."
     on_support = {"support": support}
+    with_form = on_support | {"comment": form}
+    parameter = partial(Output, role=OutputRole.PARAMETER)
     return (
-        Output("mean", "ensemble mean", units=None, is_parameter=True),
-        Output(
-            "std", "standard deviation (ddof 0)", units=None, attrs={"ddof": 0}, is_parameter=True
-        ),
-        Output(
-            "multipliers",
-            "maximum-entropy multipliers",
-            attrs=on_support | {"comment": form},
-            axis=ORDER,
-            is_parameter=True,
-        ),
-        Output(
-            "log_partition", "maximum-entropy log partition", attrs=on_support, is_parameter=True
-        ),
-        Output(
-            "entropy", "standardised maximum entropy (nats)", attrs=on_support, is_parameter=True
-        ),
+        parameter("mean", "ensemble mean", units=None),
+        parameter("std", "standard deviation (ddof 0)", units=None, attrs={"ddof": 0}),
+        parameter("multipliers", "maximum-entropy multipliers", attrs=with_form, axis=ORDER),
+        parameter("log_partition", "maximum-entropy log partition", attrs=on_support),
+        parameter("entropy", "standardised maximum entropy (nats)", attrs=on_support),
         Output("negentropy", "negentropy (nats)", attrs=on_support),
-        Output("status", "maximum-entropy status", dtype=np.int8, attrs=flag_attrs(MaxentStatus)),
+        flags("status", "maximum-entropy status", MaxentStatus, OutputRole.STATUS),
     )
 
 

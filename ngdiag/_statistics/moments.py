@@ -8,7 +8,7 @@ import numpy as np
 from ngdiag._conventions.labels import flag_attrs
 from ngdiag._kernels.moments.sample import MIN_FOR_SHAPE, MIN_FOR_TESTS, PointStatus, Sample
 from ngdiag._kernels.normality.dagostino import k2, k2_test, scores_of
-from ngdiag._statistics.definition import Measure, simple
+from ngdiag._statistics.definition import Measure, OutputRole, simple
 
 _ADVISED_FOR_K2 = 20
 
@@ -43,6 +43,7 @@ def _negentropy_approx(sample: Sample) -> np.ndarray:
     return approximate_negentropy(sample.skewness, sample.excess_kurtosis)
 
 
+_STATUS = {"dtype": np.int8, "attrs": flag_attrs(PointStatus), "role": OutputRole.STATUS}
 _ANY = {"min_members": 1}
 _SHAPE = {"min_members": MIN_FOR_SHAPE}
 _K2 = {"min_members": MIN_FOR_TESTS, "advised_members": _ADVISED_FOR_K2}
@@ -59,10 +60,8 @@ OF_MOMENTS = (
     simple("z_kurtosis", "kurtosis score f4", _z_kurtosis, _K2),
     simple("k2", "D'Agostino K²", k2, _K2_ITSELF),
     simple("skewness_share", "share of skewness in K²", _skewness_share, _K2),
-    simple("p_value", "calibrated K² p-value", k2_test, _K2),
-    simple("p_value_chi2", "chi-square K² p-value", _p_value_chi2, _K2),
+    simple("p_value", "calibrated K² p-value", k2_test, _K2, role=OutputRole.P_VALUE),
+    simple("p_value_chi2", "chi-square K² p-value", _p_value_chi2, _K2, role=OutputRole.P_VALUE),
     simple("negentropy_approx", "approximate negentropy", _negentropy_approx, _NEGENTROPY),
-    simple(
-        "status", "status", attrgetter("status"), _ANY, dtype=np.int8, attrs=flag_attrs(PointStatus)
-    ),
+    simple("status", "status", attrgetter("status"), _ANY, **_STATUS),
 )

@@ -10,8 +10,17 @@ from ngdiag._kernels.normality import ordered
 from ngdiag._kernels.normality.anderson import anderson_p_value, anderson_statistic
 from ngdiag._kernels.normality.dip import dip_p_value, dip_statistic
 from ngdiag._kernels.normality.divergence import kl_divergence, kl_p_value
+from ngdiag._kernels.normality.kinds import Kind, classify
 from ngdiag._kernels.normality.shapiro import shapiro_p_value, shapiro_statistic
-from ngdiag._statistics.definition import Measure, Statistic, simple
+from ngdiag._statistics.definition import (
+    ALPHA,
+    Built,
+    Measure,
+    OutputRole,
+    Statistic,
+    flags,
+    simple,
+)
 
 _OfSample = Callable[[Sample], np.ndarray]
 PValue = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -26,7 +35,13 @@ def _tested(statistic: _OfSample, p_value: PValue, sample: Sample) -> np.ndarray
 
 
 def _p_value(name: str, test: str, statistic: _OfSample, p_value: PValue) -> Statistic:
-    return simple(name, f"{test} p-value", partial(_tested, statistic, p_value), _SORTS)
+    return simple(
+        name,
+        f"{test} p-value",
+        partial(_tested, statistic, p_value),
+        _SORTS,
+        role=OutputRole.P_VALUE,
+    )
 
 
 OF_ORDER = (
@@ -48,4 +63,14 @@ OF_ORDER = (
         attrs={"comment": _POSITION},
     ),
     simple("tied_share", "share of tied members", ordered.tied_share, _SORTS),
+)
+
+
+def _build_kind(alpha: float) -> Built:
+    output = flags("kind", "kind of distribution", Kind, OutputRole.CATEGORY, alpha=alpha)
+    return partial(classify, alpha=alpha), [output]
+
+
+KIND = Statistic(
+    "kind", _build_kind, min_members=MIN_FOR_TESTS, needs_members=True, options={"alpha": ALPHA}
 )

@@ -8,9 +8,7 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import MEMBER, candidates
 from ngdiag._dask.planes import numeric_fields
-from ngdiag._statistics.registry import STATISTICS
-
-P_VALUES = tuple(name for name in STATISTICS if "p_value" in name)
+from ngdiag._statistics.registry import P_VALUES
 
 _REMEDY = "Get p-values from .ng.diagnose(['p_value'])."
 

@@ -8,20 +8,19 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
 from ngdiag._base.text import listed
 from ngdiag._conventions.dimensions import ensemble_variables, member_dim
-from ngdiag._statistics import best_fit, impact, kinds, maxent, moments, order
-from ngdiag._statistics.apply import BoundStatistic, apply_statistics
-from ngdiag._statistics.definition import Statistic
+from ngdiag._statistics.apply import apply_statistics
+from ngdiag._statistics.best_fit import BEST_FIT
+from ngdiag._statistics.definition import BoundStatistic, OutputRole, Statistic
+from ngdiag._statistics.impact import IMPACT
+from ngdiag._statistics.maxent import MAXENT
+from ngdiag._statistics.moments import OF_MOMENTS
+from ngdiag._statistics.order import KIND, OF_ORDER
 
-_ALL = (
-    *moments.OF_MOMENTS,
-    *order.OF_ORDER,
-    kinds.KIND,
-    maxent.MAXENT,
-    best_fit.BEST_FIT,
-    impact.IMPACT,
-)
+_ALL = (*OF_MOMENTS, *OF_ORDER, KIND, MAXENT, BEST_FIT, IMPACT)
 STATISTICS = {each.name: each for each in _ALL}
 PLAIN = {name: each for name, each in STATISTICS.items() if each.is_plain}
+OUTPUTS = {output.name: output for each in _ALL for output in each.outputs}
+P_VALUES = tuple(name for name, output in OUTPUTS.items() if output.role is OutputRole.P_VALUE)
 
 
 def look_up(
@@ -101,3 +100,8 @@ def _check_field(name: str, value: Any, arrays: list[xr.DataArray], *, required:
                 f"One {name} is applied to variables in different units. Give each its own, as "
                 f"in {name}={{{variables[0]!r}: 0.5}}."
             )
+
+
+def ensemble_mean(field: xr.Variable, dim: Hashable) -> xr.Variable:
+    """In float64, skipping NaN, and exactly the members' value where they are all equal."""
+    return diagnose_alone(xr.DataArray(field), "mean", dim)["mean"].variable

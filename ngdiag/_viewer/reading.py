@@ -11,10 +11,10 @@ import xarray as xr
 from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions import dimensions
+from ngdiag._conventions.dimensions import ensemble_arrays
 from ngdiag._dask.chunks import chunk_if_unread
 from ngdiag._dask.stored_blocks import Stored
-from ngdiag._statistics.apply import Output, ensemble_arrays
-from ngdiag._statistics.definition import Statistic
+from ngdiag._statistics.definition import Output, OutputRole, Statistic
 from ngdiag._statistics.registry import STATISTICS, diagnose
 
 Position = Mapping[Hashable, int]
@@ -60,7 +60,7 @@ def statistics_for(members: int) -> dict[str, tuple[Statistic, Output]]:
         output.name: (statistic, output)
         for statistic in STATISTICS.values()
         for output in statistic.outputs
-        if members >= statistic.min_members and not (output.is_parameter or output.axis)
+        if members >= statistic.min_members and output.role is not OutputRole.PARAMETER
     }
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
-import dask
 import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
@@ -17,6 +16,7 @@ from ngdiag._base.text import listed
 from ngdiag._conventions import dimensions
 from ngdiag._conventions.coordinate_text import labelling, own_coordinate, units_of, value_texts
 from ngdiag._conventions.units import hours
+from ngdiag._dask.arrays import compute
 from ngdiag.plot import _inputs, _style
 from ngdiag.plot._line_styles import Factor, LineStyles
 
@@ -85,7 +85,7 @@ def _prepared(data: _inputs.Data, statistic: str | None, summary: str | None) ->
     if any(array.size == 0 for array in arrays):
         raise NgdiagError("The selection is empty, so there is nothing to draw.")
     # One computation, so that variables which share their input read it once.
-    return list(dask.compute(*arrays))
+    return list(compute(*arrays))
 
 
 def _axis_dims(arrays: list[xr.DataArray], level_dim: Hashable | None) -> tuple[list[Any], bool]:

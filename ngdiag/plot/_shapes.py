@@ -2,9 +2,9 @@
 
 import json
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -17,6 +17,7 @@ from ngdiag._base import budgets
 from ngdiag._base.checks import check_alpha
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import member_dim
+from ngdiag._dask.arrays import compute, sum_over_chunks
 from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT, MaxentStatus
 from ngdiag._kernels.normality import null
 from ngdiag._kernels.normality.dagostino import normal_scores
@@ -32,9 +33,7 @@ def _limits(skewness: xr.DataArray, kurtosis: xr.DataArray) -> tuple[float, floa
     """The largest |s| and k to show: all of a small sample, and 99.5% of a large one."""
     step = int(np.ceil((skewness.size / budgets.POINTS_FOR_AXES) ** (1 / max(skewness.ndim, 1))))
     thinned = {dim: slice(None, None, max(step, 1)) for dim in skewness.dims}
-    s, k = (
-        np.ravel(a) for a in dask.compute(skewness.isel(thinned).data, kurtosis.isel(thinned).data)
-    )
+    s, k = (np.ravel(a) for a in compute(skewness.isel(thinned).data, kurtosis.isel(thinned).data))
     valid = np.isfinite(s) & np.isfinite(k)
     if not valid.any():
         return 1.5, 4.5
@@ -54,10 +53,7 @@ def _draw_points(
         dots = _style.restyled({"s": 10, "linewidth": 0}, style, Collection)
         ax.scatter(np.ravel(skewness), np.ravel(kurtosis), **dots)
         return
-    # Counted chunk by chunk, so that the fields need not fit in memory.
-    s, k = xr.unify_chunks(skewness.chunk(), kurtosis.chunk())
-    blocks = zip(s.data.to_delayed().ravel(), k.data.to_delayed().ravel(), strict=True)
-    counts = sum(dask.compute(*(dask.delayed(_count)(*pair, edges) for pair in blocks)))
+    counts = sum_over_chunks(partial(_count, edges=edges), skewness, kurtosis)
     look = {"cmap": _COUNT_COLOURS, "norm": LogNorm(1, max(10, np.max(counts))), "rasterized": True}
     mesh = ax.pcolormesh(
         *edges, np.ma.masked_equal(counts, 0).T, **_style.restyled(look, style, Collection)
@@ -90,7 +86,7 @@ def skew_kurt_plane(
     check_alpha(alpha)
     skewness, kurtosis = (_inputs.one_field(data, name) for name in ("skewness", "excess_kurtosis"))
     if skewness.size <= budgets.POINTS_FOR_AXES:
-        skewness, kurtosis = dask.compute(skewness, kurtosis)
+        skewness, kurtosis = compute(skewness, kurtosis)
     reach, top = _limits(skewness, kurtosis)
     edges = [np.linspace(-reach, reach, _BINS + 1), np.linspace(-2, top, _BINS + 1)]
     ax, s = _style.axes(ax), np.linspace(-reach, reach, 200)

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from ngdiag import NgdiagError
 from ngdiag._base.toml import validate
 from ngdiag._run.statistic_tables import _table
-from ngdiag._statistics.apply import Output
-from ngdiag._statistics.definition import FieldArgument, Option, Statistic
+from ngdiag._statistics.definition import FieldArgument, Option, Output, Statistic
 from ngdiag._statistics.registry import STATISTICS
 
 

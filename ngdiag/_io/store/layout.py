@@ -8,11 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import dask
-import dask.array as da
 import xarray as xr
 import zarr
 
+from ngdiag._dask.arrays import on_one_thread, placeholder
 from ngdiag._io.store.cf import conforming
 from ngdiag._io.store.pieces import (
     CODEC,
@@ -35,12 +34,12 @@ def create_layout(folder: Path, groups: Mapping[str, xr.Dataset]) -> None:
             for name, array in fields.data_vars.items()
         }
         where: dict[str, Any] = {"group": group or None, "zarr_format": 2, "consolidated": False}
-        placeholder = _placeholder(fields)
+        bare = _without_values(fields)
         with zarr.config.set({"array.order": "C"}):  # as the pieces are written
-            placeholder.to_zarr(
+            bare.to_zarr(
                 folder, mode="a", compute=False, encoding=encoding, safe_chunks=False, **where
             )
-        lazy = {name: c.variable for name, c in placeholder.coords.items() if c.chunks is not None}
+        lazy = {name: c.variable for name, c in bare.coords.items() if c.chunks is not None}
         if lazy:
             xr.Dataset(lazy).to_zarr(folder, mode="r+", **where)
     (folder / _ROOT_MARK).unlink()
@@ -58,7 +57,7 @@ def add_groups(folder: Path, groups: Mapping[str, xr.Dataset]) -> None:
             write_atomically(path / ".zattrs", json.dumps(attrs).encode())
             continue
         shutil.rmtree(path, ignore_errors=True)  # from a run that stopped here
-        coords = _placeholder(fields.drop_vars(list(fields.data_vars))).compute()
+        coords = _without_values(fields.drop_vars(list(fields.data_vars))).compute()
         coords.to_zarr(path, zarr_format=2, consolidated=False)
         for name, field in fields.items():
             _write_whole(path / str(name), field)
@@ -88,17 +87,14 @@ def _chunk_shape(array: xr.DataArray) -> tuple[int, ...]:
     return Blocks.of(array.chunks or ()).chunk_shape
 
 
-def _placeholder(fields: xr.Dataset) -> xr.Dataset:
+def _without_values(fields: xr.Dataset) -> xr.Dataset:
     """The same metadata without the task graph, which `to_zarr` would otherwise walk."""
-    empty = {
-        name: da.empty(array.shape, dtype=array.dtype, chunks=-1)
-        for name, array in fields.data_vars.items()
-    }
-    placeholder = fields.copy(data=empty)
-    for variable in placeholder.variables.values():
+    empty = {name: placeholder(array) for name, array in fields.data_vars.items()}
+    bare = fields.copy(data=empty)
+    for variable in bare.variables.values():
         variable.encoding = {}  # blocks are written as they are, without xarray's packing
         variable.attrs = {key: _storable(value) for key, value in variable.attrs.items()}
-    return placeholder
+    return bare
 
 
 def _storable(value: Any) -> Any:
@@ -136,7 +132,7 @@ def export_netcdf(folder: Path, path: Path) -> None:
 
 def _write_group(fields: xr.Dataset, path: Path, mode: Any, group: str) -> None:
     encoding = {name: _netcdf_encoding(array) for name, array in fields.data_vars.items()}
-    with dask.config.set(scheduler="synchronous"):  # HDF5 takes one writer anyway
+    with on_one_thread():  # HDF5 takes one writer anyway
         fields.to_netcdf(path, mode, engine="netcdf4", group=group, encoding=encoding)
 
 

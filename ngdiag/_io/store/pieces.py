@@ -14,20 +14,20 @@ import os
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numcodecs
 import numpy as np
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.labels import is_regular
+from ngdiag._dask.chunks import Region
 
 # LZ4 keeps up with the kernels, and still shrinks masks, flags and fields that are mostly NaN.
 CODEC = numcodecs.Blosc(cname="lz4", clevel=1, shuffle=numcodecs.Blosc.SHUFFLE)
 DRAFT_SUFFIX = ".partial"
 
 Index = tuple[int, ...]
-Region = tuple[Any, ...]
 
 
 class Blocks(NamedTuple):

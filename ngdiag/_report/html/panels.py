@@ -21,6 +21,7 @@ from ngdiag._results.findings import (
 )
 from ngdiag._significance.comparison import EXPERIMENT
 from ngdiag._significance.point_tests import significant
+from ngdiag._statistics.definition import OutputRole
 from ngdiag._statistics.registry import STATISTICS
 from ngdiag.plot import _colours, _inputs, _style
 from ngdiag.plot._maps import field_map, level_lead_time
@@ -31,7 +32,12 @@ _CONTROL_VARIABLES = ("vorticity", "divergence")
 # Parameters and bookkeeping, which say little as a picture. The table of contents lists them.
 _NOT_DRAWN = (
     "significant",
-    *(output.name for row in STATISTICS.values() for output in row.outputs if output.is_parameter),
+    *(
+        output.name
+        for row in STATISTICS.values()
+        for output in row.outputs
+        if output.role is OutputRole.PARAMETER
+    ),
 )
 _ORDER = ("z_skewness", "z_kurtosis", "skewness", "excess_kurtosis", "p_value", "mean", "std")
 _IN_OWN_UNITS = ("mean", "std")

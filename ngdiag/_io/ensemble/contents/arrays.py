@@ -1,17 +1,15 @@
 """One array made of those in many files, any block of which is read into a single buffer."""
 
 import itertools
-from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ngdiag._dask.chunks import Region, overlaps
 from ngdiag._io.ensemble.contents import buffers
 from ngdiag._io.ensemble.contents.packing import Packing
 from ngdiag._io.files.paths import naming_file
-
-Region = tuple[Any, ...]  # a slice with start and stop for each dimension
 
 
 class Reader(Protocol):
@@ -40,24 +38,6 @@ class FileArray(NamedTuple):
         with naming_file(self.reader.path):
             self.reader.read(region, raw)
         self.packing.decode(raw, out)
-
-
-def overlaps(
-    region: Region, edges: Sequence[Sequence[int]]
-) -> Iterator[tuple[tuple[int, ...], Region, Region]]:
-    """For each cell of a grid that `region` touches: its index, and the shared box counted
-    from the cell's corner and from the region's."""
-    along_axes = []
-    for span, bounds in zip(region, edges, strict=True):
-        cells = []
-        for cell in range(bisect_right(bounds, span.start) - 1, bisect_left(bounds, span.stop)):
-            corner = bounds[cell]
-            start, stop = max(span.start, corner), min(span.stop, bounds[cell + 1])
-            in_region = slice(start - span.start, stop - span.start)
-            cells.append((cell, slice(start - corner, stop - corner), in_region))
-        along_axes.append(cells)
-    for box in itertools.product(*along_axes):
-        yield tuple(zip(*box, strict=True)) or ((), (), ())  # type: ignore[misc]
 
 
 class JoinedArray:

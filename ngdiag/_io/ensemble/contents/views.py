@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ngdiag._io.ensemble.contents.arrays import FileArray, Reader, Region
+from ngdiag._dask.chunks import Region
+from ngdiag._io.ensemble.contents.arrays import FileArray, Reader
 from ngdiag._io.ensemble.contents.file_contents import FileContents, FileVariable
 
 

@@ -5,7 +5,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ngdiag._io.ensemble.contents.arrays import Region
+from ngdiag._dask.chunks import Region
 from ngdiag._io.ensemble.grib import grid_section, sections, unpack
 from ngdiag._io.ensemble.grib.sections import Message
 from ngdiag._io.files.paths import Snapshot, naming_file

@@ -1,14 +1,10 @@
 """Choose dask chunks that suit both the stored layout and the kernels."""
 
 import math
-import pickle
 from typing import Any
 
-import dask.array as da
-import numpy as np
-from dask.base import tokenize
-
 from ngdiag._base import budgets
+from ngdiag._dask.arrays import from_reader
 from ngdiag._io.ensemble.contents.arrays import JoinedArray
 
 
@@ -20,13 +16,7 @@ def as_dask(arrays: dict[str, JoinedArray], member: str, *, split_members: bool)
         array = arrays[name]
         chunk = _plan(array, member, split_members, agreed)
         agreed = chunk | agreed
-        lazy[name] = da.from_array(
-            array,
-            chunks=tuple(chunk.values()),
-            # The pickle holds each file's size and time of change.
-            name=f"open_ensemble-{tokenize(pickle.dumps(array), chunk)}",
-            meta=np.empty((0,) * array.ndim, array.dtype),
-        )
+        lazy[name] = from_reader(array, tuple(chunk.values()))
     return lazy
 
 

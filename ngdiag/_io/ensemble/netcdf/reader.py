@@ -12,7 +12,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from ngdiag._io.ensemble.contents.arrays import Region
+from ngdiag._dask.chunks import Region
 from ngdiag._io.ensemble.contents.conventions import build_contents
 from ngdiag._io.ensemble.contents.file_contents import (
     ContentsBuilder,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import deflate
 import numpy as np
 
-from ngdiag._io.ensemble.contents.arrays import Region, overlaps
+from ngdiag._dask.chunks import Region, overlaps
 from ngdiag._io.ensemble.contents.buffers import fill
 from ngdiag._io.files.netcdf3 import Extent
 from ngdiag._kernels.codecs.shuffle import unshuffle

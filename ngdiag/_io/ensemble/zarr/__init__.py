@@ -12,7 +12,7 @@ from zarr.storage import LocalStore
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import MEMBER, describes
-from ngdiag._io.ensemble.contents.arrays import Region
+from ngdiag._dask.chunks import Region
 from ngdiag._io.ensemble.contents.conventions import build_contents
 from ngdiag._io.ensemble.contents.file_contents import (
     ContentsBuilder,

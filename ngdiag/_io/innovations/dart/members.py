@@ -5,14 +5,13 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-import dask
-import dask.array
 import numpy as np
 import xarray as xr
-from dask.base import tokenize
 
 from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._dask.arrays import from_call
 from ngdiag._io.files.paths import Snapshot
 from ngdiag._io.innovations.assemble import assemble, join
 from ngdiag._io.innovations.columns import Request
@@ -55,7 +54,7 @@ def _read_members(
 
 def _open(
     path: Path, original: Path, label: str, wanted: Sequence[str] | None
-) -> tuple[xr.Dataset, dict[str, dask.array.Array], list[int]]:
+) -> tuple[xr.Dataset, dict[str, Any], list[int]]:
     header = sequence.read_header(path)
     stages = _copies(header, wanted)
     numbers = sorted(next(iter(stages.values())))
@@ -68,15 +67,10 @@ def _open(
     file, arrays = Snapshot.of(str(path)), {}
     for stage, copies in stages.items():
         read = partial(_read_members, file, header, [copies[number] for number in numbers])
-        blocks = []
-        for batch in batches:
-            if path == original:
-                name = f"open_ensemble-{tokenize(tuple(file), stage, tuple(batch))}"
-                task = dask.delayed(partial(read, batch))(dask_key_name=name)
-                blocks.append(dask.array.from_delayed(task, (len(numbers), batch.rows), float))
-            else:  # a copy in plain text, which will not outlast this call
-                blocks.append(dask.array.from_array(read(batch), chunks=-1))
-        arrays[stage] = dask.array.concatenate(blocks, axis=1)
+        # A copy in plain text will not outlast this call.
+        block = partial(from_call, at_once=path != original)
+        blocks = [block(partial(read, batch), (len(numbers), batch.rows)) for batch in batches]
+        arrays[stage] = np.concatenate(blocks, axis=1)
     return assemble(table, _REQUEST, None, ()), arrays, numbers
 
 
@@ -107,7 +101,7 @@ def open_members(
     variables = {
         stage: (
             (member, "obs"),
-            dask.array.concatenate([stages[stage] for stages in arrays], axis=1),
+            np.concatenate([stages[stage] for stages in arrays], axis=1),
             {"long_name": f"{stage} ensemble in observation space"},
         )
         for stage in arrays[0]
