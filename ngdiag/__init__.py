@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from ngdiag._io.innovations import open_innovations
     from ngdiag._io.opening import open_ensemble
     from ngdiag._io.store import open_result
-    from ngdiag._run.calls import report, run
+    from ngdiag._report.html.file import report
+    from ngdiag._run.calls import run
     from ngdiag._significance.comparison import compare
     from ngdiag._significance.point_tests import critical_value
     from ngdiag._significance.power import detection_probability, members_needed
@@ -36,7 +37,7 @@ _HOMES = {
     "open_ensemble": "_io.opening",
     "open_innovations": "_io.innovations",
     "open_result": "_io.store",
-    "report": "_run.calls",
+    "report": "_report.html.file",
     "run": "_run.calls",
 }
 

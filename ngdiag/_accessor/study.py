@@ -9,7 +9,8 @@ from ngdiag._accessor.base import AccessorBase, Data
 from ngdiag._base.errors import NgdiagError
 from ngdiag._base.text import listed
 from ngdiag._profiles import masks, profiles
-from ngdiag._significance import field_test, point_tests, resampling
+from ngdiag._significance import field_test, point_tests
+from ngdiag._significance.sample_sizes import POINTS, REPLICATES, as_requested
 
 
 class StudyMethods(AccessorBase[Data]):
@@ -117,9 +118,9 @@ class StudyMethods(AccessorBase[Data]):
         *,
         over: Hashable | Iterable[Hashable] | None = None,
         by: xr.DataArray | Mapping[str, xr.DataArray] | str | None = None,
-        replicates: int = resampling.REPLICATES,
+        replicates: int = REPLICATES,
         seed: int = 0,
-        points: int = resampling.POINTS,
+        points: int = POINTS,
     ) -> xr.Dataset:
         """Test each plane's mean K² against Gaussian members with the same correlations.
 
@@ -158,8 +159,8 @@ class StudyMethods(AccessorBase[Data]):
         members are mixed in random blocks of at most that many, which is as exact and keeps the
         cost linear.
         """
-        settings = resampling.Resampling(replicates, seed, points)
-        return field_test.field_test(self._data, dim, over, by, settings)
+        sampling = as_requested(replicates, seed, points)
+        return field_test.field_test(self._data, dim, over, by, sampling)
 
     def significant(
         self, *, alpha: float = 0.05, over: Hashable | Iterable[Hashable] | None = None

@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pydantic
+import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._base.text import printable
@@ -162,3 +164,21 @@ def _brief(value: Any) -> str:
     except ValueError:  # an integer with too many digits to print
         return "a number that large"
     return text if len(text) <= 200 else f"{text[:200]}..."
+
+
+def as_toml(value: Any, depth: int = 0) -> Any:
+    """Paths, tuples and numpy's values as a config file would hold them."""
+    if depth > _DEEPEST:
+        raise _too_deep("The config")
+    if isinstance(value, xr.Dataset | xr.DataArray):
+        raise NgdiagError(
+            "A config names files, and cannot hold data. Save the data and give their path, or "
+            "call .ng.check_members() and .ng.field_test() on them."
+        )
+    if isinstance(value, Mapping):
+        return {key: as_toml(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple) or np.ndim(value):
+        return [as_toml(item, depth + 1) for item in value]
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return value.item()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -4,8 +4,7 @@ from typing import Any
 
 import click
 
-from ngdiag._cli.options import layout_options, listed_names
-from ngdiag._cli.run import checking_options, execute, run_options, take_cluster
+from ngdiag._cli import options
 
 
 def _selections(_context: object, _option: object, values: tuple[str, ...]) -> dict[str, Any]:
@@ -20,27 +19,17 @@ def _selections(_context: object, _option: object, values: tuple[str, ...]) -> d
             ends = zip(("from", "to"), labels.split("..", 1), strict=True)
             selections[dim] = {key: end.strip() for key, end in ends if end.strip()}
         else:
-            selections[dim] = listed_names(None, None, (labels,)) if "," in labels else labels
+            selections[dim] = options.split_commas([labels]) if "," in labels else labels
     return selections
 
 
 @click.command("diagnose")
 @click.argument("files", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, type=click.Path(), help="A .zarr or .nc result.")
-@click.option(
-    "-v",
-    "--variables",
-    multiple=True,
-    callback=listed_names,
-    metavar="A,B",
-    help="The variables to diagnose.  [default: all]",
-)
-@click.option(
+@options.names_option("-v", "--variables", help="The variables to diagnose.  [default: all]")
+@options.names_option(
     "-s",
     "--statistics",
-    multiple=True,
-    callback=listed_names,
-    metavar="A,B",
     help="What to compute.  [default: k2,p_value,skewness,excess_kurtosis,status]",
 )
 @click.option(
@@ -50,12 +39,12 @@ def _selections(_context: object, _option: object, values: tuple[str, ...]) -> d
     metavar="DIM=LABELS",
     help="Such as level=500,850 or step=0h..12h. Repeatable.",
 )
-@layout_options
+@options.reading_options
 @click.option("--cloud-mask", metavar="VARIABLE", help="Split profiles by this cloud water.")
 @click.option("--cloud-units", metavar="UNITS", help="Its units, such as kg/kg, if not the file's.")
-@checking_options
+@options.checking_options
 @click.option("--report", is_flag=True, help="Also write an HTML report beside the output.")
-@run_options
+@options.run_options
 def command(
     files: tuple[str, ...], cloud_mask: str | None, cloud_units: str | None, **settings: Any
 ) -> None:
@@ -65,11 +54,12 @@ def command(
     the same command resumes it. `ngdiag run` has further settings.
     """
     from ngdiag._base.toml import validate
+    from ngdiag._run.calls import execute
     from ngdiag._run.config import RunConfig
 
-    flags = {key: settings.pop(key) for key in ("overwrite", "dry_run", "as_json")}
-    table = take_cluster(settings) | {"inputs": list(files)}
-    table |= {key: value for key, value in settings.items() if value is not None}
+    flags = options.take(settings, "overwrite", "dry_run", "as_json")
+    table = options.take_settings(settings) | {"inputs": list(files)}
+    table |= options.take(settings, *settings)
     if cloud_mask is not None:
         table["masks"] = {"cloud": {"variable": cloud_mask, "units": cloud_units}}
     elif cloud_units is not None:

@@ -5,13 +5,13 @@ from typing import Any
 
 import click
 
-from ngdiag._cli.options import layout_options, variables_option
+from ngdiag._cli.options import reading_options, variables_option
 
 
 @click.command("explore")
 @click.argument("files", nargs=-1)
 @variables_option
-@layout_options
+@reading_options
 @click.option("--port", type=int, default=0, help="The port to listen on.  [default: a free one]")
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
 def command(

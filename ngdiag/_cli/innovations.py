@@ -1,60 +1,16 @@
 """`ngdiag innovations`."""
 
-import csv
-import io
-import math
-import re
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ngdiag._base.text import printable
-from ngdiag._report.terminal import echo_table, json_option, to_json
+from ngdiag._cli.options import json_option, split_commas
 
-Columns = dict[str, list]
-
-_DEFAULT_LABELS = ("type", "channel")
 _FRACTION = click.FloatRange(0, 1, min_open=True, max_open=True)
-_SOURCES = ("observation", "background", "maxent")
-_MOST_EMPTY_ROWS = 10
-_MOST_FIGURES = 2000
 _DESROZIERS = "desroziers"
-_SCORES_NOTE = (
-    "impossible: with this beta_o and spread of sigma_b, no such errors give the moments.\n"
-    "In a group that is consistent with Gaussian, a gain may be sampling noise alone."
-)
-_TABLES = {
-    "Innovations": ("count", "removed", "bias", "std", "skewness", "excess_kurtosis", "verdict"),
-    "Monte-Carlo tests, and the largest share of the variance that a Gaussian error can have": (
-        *("negentropy_approx", "skewness_p_value", "excess_kurtosis_p_value"),
-        *("negentropy_p_value", "beta_g"),
-    ),
-    "One test that allows for dependence, and its false discovery rate over the groups": (
-        *("effective_count", "p_value", "p_value_adjusted", "kurtosis_explained"),
-    ),
-    "Spread as a ramp in the predictor, with standard errors": (
-        *("sigma_clear", "sigma_clear_error", "sigma_cloudy", "sigma_cloudy_error"),
-        *("ramp_start", "ramp_start_error", "ramp_end", "ramp_end_error", "ramp_bias"),
-    ),
-    "Errors that the analysis departures imply (Desroziers), with standard errors": (
-        *("desroziers_count", "sigma_o_estimate", "sigma_o_error"),
-        *("sigma_b_estimate", "sigma_b_error", "beta_o", "beta_o_error"),
-    ),
-    "Specified errors, and bounds on tuning them if only one is non-Gaussian": (
-        *("sigma_o", "sigma_b_mean", "sigma_b_std", "h1", "h3", "h4"),
-        *("f_o1", "f_b1", "f_o2", "f_b2"),
-    ),
-    "Share of analysis error variance that a Bayesian analysis saves, by non-Gaussian error": tuple(
-        f"{name}_{source}" for source in _SOURCES for name in ("msess", "status")
-    ),
-}
-
-
-def _split_commas(values: Iterable[str]) -> list[str]:
-    return [part.strip() for value in values for part in value.split(",") if part.strip()]
+_READING = ("columns", "accept", "missing", "encoding", "decimal")
 
 
 def _assignments(_: click.Context, option: click.Parameter, values: Sequence[str]) -> dict:
@@ -75,7 +31,7 @@ def _bins(context: click.Context, option: click.Parameter, values: Sequence[str]
 
 def _accepted(_: click.Context, __: click.Parameter, value: str | None) -> Any:
     try:
-        return value if value in (None, "all") else [int(code) for code in _split_commas([value])]
+        return value if value in (None, "all") else [int(code) for code in split_commas([value])]
     except ValueError:
         raise click.BadParameter("give whole numbers, as in 0,7, or 'all'.") from None
 
@@ -100,97 +56,6 @@ def _check_output(output: Path, files: Sequence[str], overwrite: bool) -> None:
         raise click.ClickException(f"{output} is an input. Choose another name for the output.")
     if not overwrite:
         raise click.ClickException(f"{output} exists. Pass --overwrite to replace it.")
-
-
-def _is_missing(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
-
-
-def _csv_cell(value: Any) -> Any:
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
-        return f"'{value}"  # a spreadsheet would run it as a formula
-    return "" if _is_missing(value) else value
-
-
-def _to_csv(columns: Columns) -> str:
-    text = io.StringIO()
-    rows = (columns, *zip(*columns.values(), strict=True))
-    csv.writer(text).writerows(map(_csv_cell, row) for row in rows)
-    return text.getvalue()
-
-
-def _echo_tables(columns: Columns, labels: Sequence[str], alpha: float) -> None:
-    width = max(map(len, columns["verdict"]))
-    columns = columns | {"verdict": [verdict.ljust(width) for verdict in columns["verdict"]]}
-    for title, names in _TABLES.items():
-        shown = [name for name in names if not all(map(_is_missing, columns.get(name, ())))]
-        if not shown:
-            continue
-        header = [*(labels or ["group"]), *shown]
-        rows = zip(columns["count"], *(columns[name] for name in header), strict=True)
-        click.echo(f"\n{title}")
-        if "verdict" in shown:
-            header[-1] = f"verdict at {alpha:g}".ljust(width)
-        lists_empty = "verdict" in shown and columns["count"].count(0) <= _MOST_EMPTY_ROWS
-        echo_table(header, (row for count, *row in rows if count or lists_empty))
-    if "msess_maxent" in columns:
-        click.echo(_SCORES_NOTE)
-
-
-def _figure_paths(folder: Path, names: Sequence[str], overwrite: bool) -> list[Path]:
-    """One file for each group, numbered because different labels may spell alike."""
-    if len(names) > _MOST_FIGURES:
-        raise click.ClickException(
-            f"--figures draws at most {_MOST_FIGURES:,} groups, and there are {len(names):,}. "
-            "Group by fewer labels, or use --bins."
-        )
-    slugs = [re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:80] for name in names]
-    digits = len(str(len(names)))
-    paths = [folder / f"{number:0{digits}}_{slug}.png" for number, slug in enumerate(slugs, 1)]
-    for path in paths:
-        if path.exists() and not overwrite:
-            raise click.ClickException(f"{path} exists. Pass --overwrite to replace the figures.")
-    return paths
-
-
-def _draw(
-    samples: Iterable, paths: Sequence[Path], splits: Sequence[float], support: float
-) -> None:
-    from ngdiag.plot._innovations import overview
-
-    for sample in samples:
-        path = paths[sample.position]
-        path.parent.mkdir(parents=True, exist_ok=True)
-        beta_o = splits[sample.position]
-        beta_o = sample.specified_beta_o if math.isnan(beta_o) else beta_o
-        overview(sample, beta_o, support).savefig(path, dpi=100)
-        click.echo(f"Drew {printable(path)}", err=True)
-
-
-def _read(files: Sequence[str], labels: Sequence[str], options: dict[str, Any]) -> Any:
-    """The innovations. If none is usable there is no table, so the reader's warning is an error."""
-    from ngdiag._io.innovations import describe_qc, open_innovations
-
-    with warnings.catch_warnings(record=True) as caught:
-        innovations = open_innovations(list(files), labels=labels, **options)
-    if not innovations.used.any():
-        raise click.ClickException(printable(describe_qc(innovations)))
-    for warning in caught:
-        warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
-    return innovations
-
-
-def _explain_emptied_groups(innovations: Any, groups: Sequence) -> None:
-    import numpy as np
-
-    from ngdiag._io.innovations import describe_qc
-
-    used = innovations.used.values
-    emptied = [group for group in groups if not used[group.rows].any()]
-    if emptied:
-        rows = np.concatenate([group.rows for group in emptied])
-        reason = printable(describe_qc(innovations.isel(obs=rows)))
-        click.echo(f"\nIn the {len(emptied)} group(s) left empty: {reason}", err=True)
 
 
 @click.command("innovations")
@@ -277,79 +142,32 @@ def command(
     files: tuple[str, ...],
     by: tuple[str, ...],
     bins: dict,
-    normalise: bool,
-    ramp: tuple[str, ...],
-    alpha: float,
-    replicates: int,
-    seed: int,
-    beta_o: Any,
-    support: float,
     output: Path | None,
     figures: Path | None,
     overwrite: bool,
     as_json: bool,
-    **reading: Any,
+    **flags: Any,
 ) -> None:
     """Test observation-minus-background departures for Gaussianity.
 
     FILES are DART obs_seq.final, JEDI IODA, ODB-2, GSI diagnostics, NetCDF or CSV. Pass a GSI
     _anl file with its _ges file for the analysis departures.
     """
-    from ngdiag._io.innovations import describe_qc, qc_report
-    from ngdiag._statistics.maxent import checked_support
-    from ngdiag.innovations._attribution.refusals import check_split
-    from ngdiag.innovations._diagnosis import as_columns, scenario_scores, tested_groups
-    from ngdiag.innovations._testing.desroziers import ESTIMATES, estimate_errors
-    from ngdiag.innovations._testing.groups import group_rows
-    from ngdiag.innovations._testing.ramp import RAMP, divide_by_ramps
-    from ngdiag.innovations._testing.spreads import normalised
-    from ngdiag.innovations._testing.statistics import check_test, tabulate
+    from ngdiag._report import innovations as report
+    from ngdiag.innovations._diagnosis import Diagnosis, Settings, grouped
 
-    checked_support(support)
-    check_test(alpha, replicates, seed)
-    if isinstance(beta_o, float):
-        check_split(beta_o, 1.0, 1.0)  # click lets NaN through
-    if (predictors := _split_commas(ramp)) and normalise:
+    reading = {key: flags.pop(key) for key in _READING}
+    settings = Settings(ramp=split_commas(flags.pop("ramp")), **flags)
+    if settings.ramp and settings.normalise:
         raise click.UsageError("--normalise and --ramp each choose a spread. Pass one of them.")
+    settings.check()
     if output:
         _check_output(output, files, overwrite)
-    asked = list(dict.fromkeys(name for name in (*_split_commas(by), *bins) if name != "none"))
-    innovations = _read(files, [*asked, *predictors], reading)
-    defaults = [] if by else [name for name in _DEFAULT_LABELS if name in innovations]
-    groups = group_rows(innovations, list(dict.fromkeys([*defaults, *asked])), bins, default=not by)
-    labels = list(groups[0].labels)
-    paths = _figure_paths(figures, [group.name for group in groups], overwrite) if figures else []
-    further: Columns = {}
-    has_analysis = "analysis_departure" in innovations and innovations.analysis_departure.count()
-    if beta_o == _DESROZIERS or has_analysis:
-        estimates = estimate_errors(innovations, groups)
-        further = {"desroziers_count": estimates["count"].values.tolist()}
-        further |= {name: estimates[name].values.tolist() for name in ESTIMATES}
-    tested = normalised(innovations, groups) if normalise else innovations
-    if predictors:
-        tested, ramps = divide_by_ramps(innovations, groups, predictors)
-        further |= {name: ramps[name].values.tolist() for name in RAMP}
-    if clashes := further.keys() & set(labels):
-        raise click.ClickException(f"The label {clashes.pop()!r} has the name of a result.")
-    table = tabulate(tested, groups, alpha, replicates, seed)
-    columns = as_columns(groups, table) | further
-    splits = further["beta_o"] if beta_o == _DESROZIERS else [beta_o or math.nan] * len(groups)
-    if beta_o:
-        columns |= scenario_scores(tested_groups(tested, groups, table), splits, support)
-    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    settings = {"by": labels, **table.attrs, "beta_o": beta_o, "support": support}
-    document = to_json({"files": files, **settings, "qc": qc_report(innovations), "groups": rows})
-    if as_json:
-        click.echo(document)
-    else:
-        click.echo(printable(describe_qc(innovations)))
-        if divisor := table.attrs.get("normalised_by"):
-            click.echo(f"Each departure is divided by its {divisor} before it is tested.")
-        _echo_tables(columns, labels, alpha)
-    _explain_emptied_groups(innovations, groups)
-    if output:
-        output.parent.mkdir(parents=True, exist_ok=True)
-        text = _to_csv(columns) if output.suffix.lower() == ".csv" else f"{document}\n"
-        output.write_text(text, encoding="utf-8", newline="")
+    labels = [name for name in split_commas(by) if name != "none"]
+    innovations = report.read_usable(files, [*labels, *bins, *settings.ramp], reading)
+    groups = grouped(innovations, labels if by else None, bins)
+    paths = report.figure_paths(figures, [g.name for g in groups], overwrite) if figures else []
+    diagnosis = Diagnosis(innovations, groups, settings)
+    report.echo_diagnosis(diagnosis, files, output, as_json=as_json)
     if figures:
-        _draw(tested_groups(tested, groups, table), paths, splits, support)
+        report.draw_groups(diagnosis, paths)

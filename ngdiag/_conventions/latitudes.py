@@ -48,10 +48,22 @@ def position_of(name: str, attrs: Mapping[Any, Any]) -> str | None:
     return position_by_units(attrs) or (by_name if is_named else None)
 
 
-def is_in_radians(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
-    """By its units or, without any, by the custom of the model that uses this name."""
-    units = str(attrs.get("units", ""))
-    return units.lower().startswith("rad") if units else is_in("in_radians", str(name))
+def is_in_radians(angle: xr.DataArray) -> bool:
+    """By its units or, without any, by the custom of the model that uses this name.
+
+    That yields if the angle, or its partner among its coordinates, is too large for radians.
+    """
+    if units := str(angle.attrs.get("units", "")):
+        return units.lower().startswith("rad")
+    pair = (each for each in (angle, *angle.coords.values()) if is_in("in_radians", str(each.name)))
+    return is_in("in_radians", str(angle.name)) and not any(map(_shows_degrees, pair))
+
+
+def _shows_degrees(angle: xr.DataArray) -> bool:
+    if angle.chunks is not None or "units" in angle.attrs:
+        return False
+    size, most = abs(angle.values), 1.6 if "lat" in str(angle.name).lower() else 6.3
+    return bool(((size > most) & (size <= 360)).any())  # beyond lie fill values
 
 
 def y_and_x(field: xr.DataArray, first: Hashable, second: Hashable) -> tuple[Hashable, Hashable]:

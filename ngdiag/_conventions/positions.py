@@ -34,7 +34,7 @@ def position_names(field: xr.DataArray, dims: Iterable[Hashable]) -> list[Hashab
 def in_degrees(angle: xr.DataArray) -> xr.Variable:
     """A latitude or longitude in float64."""
     values = angle.variable.to_base_variable().astype(np.float64)
-    return values * (180 / np.pi) if is_in_radians(angle.name, angle.attrs) else values
+    return values * (180 / np.pi) if is_in_radians(angle) else values
 
 
 def grid_mapping(field: xr.DataArray, source: xr.DataArray | xr.Dataset) -> dict[str, Any]:

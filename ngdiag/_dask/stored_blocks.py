@@ -89,7 +89,7 @@ class Stored:
         self._sources = {box.source: graph[box.source] for box in self._boxes.values()}
         self._edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
         first = next(iter(self._boxes.values()))
-        stated = getattr(self._sources[first.source], "grain", None)
+        stated = getattr(self._sources[first.source], "read_unit", None)
         # The least that can be decoded at once, along each axis, if the source knows it.
         self.read_unit = stated and [
             1 if a is None else list(stated.values())[a] for a in first.axes

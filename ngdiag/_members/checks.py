@@ -19,15 +19,14 @@ from ngdiag._members import packing, strays
 from ngdiag._members.anomalies import mean_over_points, standardised
 from ngdiag._members.groups import member_groups
 from ngdiag._members.pairs import Pair, dependent_pairs
-from ngdiag._significance.sampling import POINT, sample_points
+from ngdiag._significance.sample_sizes import CHECKED_POINTS, points_to_check
+from ngdiag._significance.sampling import POINT, PlaneSample
 from ngdiag._statistics.registry import P_VALUES
 
 FAULTS = ("stray", "duplicate", "mirrored", "groups", "coarse", "control")  # the gravest first
 FEWEST_CHECKED = 6
 _MOST_PAIRED = 2000  # members, since pairs and groups need a square matrix of them
 _ALPHA = 0.001  # the false alarms of each of six searches, over all variables and planes
-_POINTS = 2048  # of a variable, shared among its planes
-_FEWEST_POINTS = 128  # of a plane
 _SAME_CORRELATION = 0.1
 _listed = partial(first_few, most=6)
 
@@ -44,9 +43,9 @@ def check_members(data: xr.DataArray | xr.Dataset, dim: Hashable | None) -> pd.D
         )
     lazy = {}
     for array in ensemble_arrays(data, dim):
-        outer = set(array.dims) - {dim, *horizontal_dims(array)}
-        count = _points_of_each(math.prod(array.sizes[name] for name in outer))
-        lazy[array.name] = sample_points(array, dim, count)
+        plane = [name for name in horizontal_dims(array) if name != dim]
+        planes = math.prod(n for name, n in array.sizes.items() if name not in (dim, *plane))
+        lazy[array.name] = PlaneSample.of(array, dim, plane, points_to_check(planes), 0).members
     (sample,) = compute(lazy)
     return check_sample(sample, dim, POINT, statistics=P_VALUES)
 
@@ -70,16 +69,12 @@ def check_sample(
     return pd.DataFrame(rows, columns=["variable", "kind", "members", "message"], dtype=object)
 
 
-def _points_of_each(planes: int) -> int:
-    return max(_FEWEST_POINTS, _POINTS // max(planes, 1))
-
-
 class _VariableChecks:
     """One variable's sample. Members that a check names are left out of the later ones."""
 
     def __init__(self, array: xr.DataArray, dim: Hashable, point: Hashable, alpha: float) -> None:
         array = array.transpose(..., point, dim)
-        self._array = array = array[..., : _points_of_each(math.prod(array.shape[:-2])), :]
+        self._array = array = array[..., : points_to_check(math.prod(array.shape[:-2])), :]
         self._subject = "the data" if array.name is None else str(array.name)
         self._labels = array[dim].to_index().tolist()
         self._dim, self._alpha = dim, alpha
@@ -99,7 +94,7 @@ class _VariableChecks:
 
     def _pooled(self) -> np.ndarray:
         """Some points of every plane."""
-        points = max(1, _POINTS // len(self._planes))
+        points = max(1, CHECKED_POINTS // len(self._planes))
         return np.concatenate(self._planes[:, :points][..., self._kept])
 
     def _where(self, planes: Iterable[int]) -> str:

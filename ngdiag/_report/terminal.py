@@ -9,8 +9,6 @@ import click
 
 from ngdiag._base.text import printable
 
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, not a table.")
-
 
 def _cell(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
@@ -42,3 +40,13 @@ def _plain(value: Any) -> Any:
 def to_json(value: Any) -> str:
     """Strict JSON: numpy values become plain ones, and NaN becomes null."""
     return json.dumps(_plain(value), indent=2, allow_nan=False, default=str)
+
+
+def echo_facts(facts: Iterable[tuple[str, object]], width: int = 12) -> None:
+    """Print each text after its title."""
+    for title, text in facts:
+        click.echo(f"{title:<{width}}{printable(text)}")
+
+
+def echo_json(value: Any) -> None:
+    click.echo(to_json(value))

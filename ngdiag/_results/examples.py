@@ -13,7 +13,6 @@ from ngdiag._kernels.normality.kinds import Kind
 from ngdiag._significance.sampling import POINT, Points
 from ngdiag._statistics.registry import diagnose, look_up
 
-EXAMPLES = "examples"
 KINDS = [kind for kind in Kind if kind != Kind.NO_TEST]
 _QUANTILES = (0.25, 0.5, 0.75)  # of K², among the points of the commonest kind
 _MOST_POINTS = 4096

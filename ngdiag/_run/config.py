@@ -14,13 +14,13 @@ from ngdiag._base.text import parse_bytes
 from ngdiag._base.toml import Section, read_toml, validate
 from ngdiag._io.files.paths import is_url
 from ngdiag._io.store.result import UNFINISHED_SUFFIX
+from ngdiag._results.reader import UNBALANCED
 from ngdiag._run.statistic_tables import StatisticTables, check_tables
-from ngdiag._significance.resampling import MOST_POINTS, MOST_REPLICATES, REPLICATES
+from ngdiag._significance.sample_sizes import MOST_POINTS, MOST_REPLICATES, REPLICATES
 from ngdiag._statistics.definition import Statistic
 from ngdiag._statistics.registry import look_up
 
 DEFAULT_STATISTICS = ["k2", "p_value", "skewness", "excess_kurtosis", "status"]
-UNBALANCED = "unbalanced"
 
 
 def _as_list(value: Any) -> Any:

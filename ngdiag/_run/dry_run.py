@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from ngdiag._results.reader import MAIN
 from ngdiag._run import cluster, scheduling
 from ngdiag._run.config import RunConfig
-from ngdiag._run.plan import ROOT
 from ngdiag._run.runner import checked_plan, next_action
 
 
@@ -18,7 +18,7 @@ def describe_plan(config: RunConfig, *, overwrite: bool = False) -> dict[str, An
         for stage in plan.stages
         for together in scheduling.in_graphs(stage, finished)
     ]
-    ensemble = plan.ensembles[ROOT]
+    ensemble = plan.ensembles[MAIN]
     data = ensemble.on_levels(ensemble.columns[ensemble.variables])
     return {
         "action": action,

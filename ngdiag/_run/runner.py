@@ -4,7 +4,7 @@ import json
 import shutil
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
@@ -15,15 +15,16 @@ from ngdiag._dask.chunks import require_task_graphs
 from ngdiag._io.store import open_result
 from ngdiag._io.store.result import result_attributes
 from ngdiag._io.store.work import WorkFolder, check_paths
-from ngdiag._report.file import check_report_path, write_report
+from ngdiag._report.html.file import check_report_path
+from ngdiag._results.reader import MAIN, Result
 from ngdiag._run import scheduling
 from ngdiag._run.cluster import RESUME_ADVICE, check_size, computing_on
 from ngdiag._run.conclusions import conclusions
 from ngdiag._run.config import RunConfig
 from ngdiag._run.plan import Plan
+from ngdiag._run.progress import Progress
 from ngdiag._run.provenance import first_difference, stamp_inputs
 
-Progress = Callable[[int, int], None]  # takes the pieces finished, and their total
 Action = Literal["start", "resume", "keep"]
 
 _PROGRESS_SECONDS = 0.5
@@ -40,9 +41,6 @@ def run(config: RunConfig, *, overwrite: bool = False, progress: Progress | None
             if action != "keep":
                 _write(plan, action, progress)
     _warn_of_overfitting(plan)
-    if config.report:
-        with open_result(config.output_path) as result:
-            write_report(result, config.report_path)
     return action
 
 
@@ -121,13 +119,12 @@ def _check_complete(plan: Plan) -> None:
 
 def _warn_of_overfitting(plan: Plan) -> None:
     """From the stored skill, so that it does not matter where or when the balance was fitted."""
-    for group in plan.groups:
-        owner, _, name = group.rpartition("/")
-        if name == "balance" and owner in plan.ensembles:
-            with open_result(plan.config.output_path) as result:
-                message = stored_overfitting(result[group].to_dataset())
-            if message:
-                warn(f"compare.{owner.removeprefix('ensembles/')}: {message}" if owner else message)
+    if plan.config.control:
+        with open_result(plan.config.output_path) as tree:
+            result = Result(tree)
+            for name, ensemble in ({MAIN: result} | result.compared).items():
+                if message := stored_overfitting(ensemble.balance):
+                    warn(f"compare.{name}: {message}" if name else message)
 
 
 def _warn_if_space_is_short(plan: Plan) -> None:

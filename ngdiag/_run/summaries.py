@@ -3,31 +3,28 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from ngdiag._conventions.dimensions import find_lead_dim, horizontal_dims
 from ngdiag._conventions.model_variables import UNBALANCED_SUFFIX
 from ngdiag._profiles.profiles import CATEGORY
+from ngdiag._results.fields import DIFFERENCE, role_of, statistic_of
+from ngdiag._results.reader import PROFILES, difference_group, ensemble_group
 from ngdiag._run.config import RunConfig, Significance
 from ngdiag._run.scheduling import LazyFields, merged
 from ngdiag._significance.comparison import EXPERIMENT, compare
-from ngdiag._statistics.registry import PLAIN, STATISTICS
+from ngdiag._statistics.definition import OutputRole
+from ngdiag._statistics.registry import OUTPUTS, PLAIN
 
-_AXES = {
-    output.axis[0]
-    for statistic in STATISTICS.values()
-    for output in statistic.outputs
-    if output.axis
-}
+_AXES = {output.axis[0] for output in OUTPUTS.values() if output.axis}
 
 
-def significance(group: str, fields: xr.Dataset, settings: Significance) -> list[LazyFields]:
+def significance(ensemble: str, fields: xr.Dataset, settings: Significance) -> list[LazyFields]:
     """`<variable>_significant`, from each variable's calibrated p-value."""
-    p_values = _where(fields, lambda field: field.attrs.get("statistic") == "p_value")
+    p_values = _where(fields, lambda field: statistic_of(field) == "p_value")
     found = p_values.ng.significant(alpha=settings.alpha, over=settings.over)
     names = {name: f"{field.attrs['source_variable']}_significant" for name, field in found.items()}
-    return _by_variable(group, found.rename(names))
+    return _by_variable(ensemble_group(ensemble), found.rename(names))
 
 
 def differences(
@@ -39,12 +36,12 @@ def differences(
     if not statistics:
         return []
     both = compare(pair, sorted(statistics)).sel({EXPERIMENT: name}, drop=True)
-    shared = [str(key) for key in pair[reference] if f"{key}_difference" in both]
-    differences = both[[f"{key}_difference" for key in shared]]
-    differences = differences.rename({f"{key}_difference": key for key in shared})
+    shared = [key for key in map(str, pair[reference]) if key + DIFFERENCE in both]
+    differences = both[[key + DIFFERENCE for key in shared]]
+    differences = differences.rename({key + DIFFERENCE: key for key in shared})
     for key in shared:
         differences[key].attrs["statistic"] = fields[key].attrs["statistic"]
-    return _by_variable(f"differences/{name}", differences)
+    return _by_variable(difference_group(name), differences)
 
 
 def total_and_unbalanced(fields: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
@@ -53,7 +50,7 @@ def total_and_unbalanced(fields: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     total = {name for name in variables if f"{name}{UNBALANCED_SUFFIX}" in variables}
     unbalanced = {f"{name}{UNBALANCED_SUFFIX}" for name in total}
     # An unbalanced variable is a perturbation, so its mean cannot be set against the total's.
-    fields = _where(fields, lambda field: field.attrs.get("statistic") != "mean")
+    fields = _where(fields, lambda field: statistic_of(field) != "mean")
     return (
         _where(fields, lambda field: field.attrs.get("source_variable") in total),
         _where(fields, lambda field: field.attrs.get("source_variable") in unbalanced),
@@ -61,7 +58,7 @@ def total_and_unbalanced(fields: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
 
 
 def profiles(
-    group: str,
+    ensemble: str,
     fields: xr.Dataset,
     strata: Mapping[str, xr.DataArray],
     weights: xr.DataArray | str | None,
@@ -73,9 +70,9 @@ def profiles(
     over, profiles = config.profiles.over, xr.Dataset()
     options: dict[str, Any] = {"over": over, "by": strata or None, "weights": weights}
     if numeric.data_vars and (over or any(map(horizontal_dims, numeric.values()))):
-        has_tests = any("p_value" in field.attrs["statistic"] for field in numeric.values())
+        has_tests = any(_role(field) is OutputRole.P_VALUE for field in numeric.values())
         profiles = numeric.ng.profile(**options, alpha=config.alpha if has_tests else None)
-    for name, field in _where(fields, _is_classification).items():
+    for name, field in _where(fields, lambda f: _role(f) is OutputRole.CATEGORY).items():
         if set(over or horizontal_dims(field)) & set(field.dims):
             own = [dim for dim in over if dim in field.dims] if over else None
             shares = field.ng.profile(**options | {"over": own})
@@ -88,17 +85,16 @@ def profiles(
         name: field.variable.chunk({dim: -1 for dim in field.dims if dim != find_lead_dim(field)})
         for name, field in profiles.items()
     }
-    return _by_variable(f"{group}/profiles".removeprefix("/"), profiles.assign(whole))
+    return _by_variable(ensemble_group(ensemble, PROFILES), profiles.assign(whole))
 
 
-def _is_classification(field: xr.DataArray) -> bool:
-    is_status = str(field.attrs.get("statistic", "status")).endswith("status")
-    return not is_status and np.size(field.attrs.get("flag_values", ())) > 2
+def _role(field: xr.DataArray) -> OutputRole:
+    return role_of(statistic_of(field))
 
 
 def _can_subtract(field: xr.DataArray) -> bool:
-    statistic = field.attrs.get("statistic")
-    return statistic in PLAIN and field.dtype.kind == "f" and "p_value" not in statistic
+    is_value = _role(field) is OutputRole.VALUE and field.dtype.kind == "f"
+    return is_value and statistic_of(field) in PLAIN
 
 
 def _where(fields: xr.Dataset, test: Callable[[xr.DataArray], bool]) -> xr.Dataset:

@@ -16,13 +16,14 @@ from ngdiag._dask.chunks import chunk_if_unread
 from ngdiag._dask.planes import Dims, numeric_fields
 from ngdiag._significance import resampling
 from ngdiag._significance.difference_test import (
-    FEWEST_MEMBERS,
+    FEWEST_SWAPPED,
     PAIR,
     by_position,
     judge_differences,
     swapped_differences,
 )
-from ngdiag._significance.resampling import Resampling
+from ngdiag._significance.sample_sizes import POINTS, REPLICATES, as_requested
+from ngdiag._significance.sampling import PlaneSample, Sampling
 from ngdiag._statistics.registry import PLAIN, diagnose, look_up
 
 EXPERIMENT = "experiment"
@@ -36,7 +37,7 @@ def compare(
     reference: str | None = None,
     test: bool = False,
     over: Hashable | Iterable[Hashable] | None = None,
-    replicates: int = resampling.REPLICATES,
+    replicates: int = REPLICATES,
     seed: int = 0,
 ) -> xr.Dataset:
     """The same statistics of several ensembles on one grid, and their differences.
@@ -63,8 +64,8 @@ def compare(
     largest standardised difference of each swap, and Bonferroni's bound for the jackknife.
     """
     _check_ensembles(ensembles)
-    settings = Resampling(replicates, seed).checked()
-    if not test and (over is not None or settings != Resampling()):
+    sampling = as_requested(replicates, seed, POINTS)
+    if not test and (over is not None or (replicates, seed) != (REPLICATES, 0)):
         raise NgdiagError("`over`, `replicates` and `seed` belong to the test. Add test=True.")
     labels = [str(label) for label in ensembles]
     if reference is not None and str(reference) not in labels:
@@ -83,7 +84,7 @@ def compare(
             variables[f"{name}_difference"] = _difference(stacked, position, labels[position])
     if test:
         members = {str(label): _members(data, label, dim) for label, data in ensembles.items()}
-        variables |= _tested(members, labels[position], over, settings)
+        variables |= _tested(members, labels[position], over, sampling)
     coords: dict[str, Any] = {EXPERIMENT: np.array(labels, dtype=object)}
     if None not in counts:
         coords["member_count"] = (EXPERIMENT, counts)
@@ -127,9 +128,9 @@ def _has_members(data: xr.DataArray | xr.Dataset, dim: Hashable | None) -> bool:
 
 def _members(data: Any, label: str, dim: Hashable | None) -> dict[str, xr.DataArray]:
     """An ensemble's variables along `PAIR`, by the prefix of their results' names."""
-    if not _has_members(data, dim) or data.sizes[member_dim(data, dim)] < FEWEST_MEMBERS:
+    if not _has_members(data, dim) or data.sizes[member_dim(data, dim)] < FEWEST_SWAPPED:
         raise NgdiagError(
-            f"The test needs the members themselves, {FEWEST_MEMBERS} or more, and {label!r} does "
+            f"The test needs the members themselves, {FEWEST_SWAPPED} or more, and {label!r} does "
             "not have them. Pass the ensemble, or leave out test=True."
         )
     dim = member_dim(data, dim)
@@ -141,18 +142,19 @@ def _members(data: Any, label: str, dim: Hashable | None) -> dict[str, xr.DataAr
 
 
 def _tested(
-    members: dict[str, dict[str, xr.DataArray]], reference: str, over: Dims, settings: Resampling
+    members: dict[str, dict[str, xr.DataArray]], reference: str, over: Dims, sampling: Sampling
 ) -> dict[Any, xr.Variable]:
     """The test of each experiment against the reference, which itself gets NaN."""
     shared = {k: a for k, a in members[reference].items() if all(k in m for m in members.values())}
     others = [label for label in members if label != reference]
     draws = {}
-    for prefix, dims in resampling.plane_dims(shared, PAIR, over).items():
-        points = resampling.points_to_gather(shared[prefix], dims, settings)
-        ours = points.gather(shared[prefix], PAIR)
+    for prefix, plane in resampling.plane_dims(shared, PAIR, over).items():
+        samples = {
+            label: PlaneSample.of(own[prefix], PAIR, plane, sampling.gathered, sampling.seed)
+            for label, own in members.items()
+        }
         for label in others:
-            theirs = points.gather(members[label][prefix], PAIR)
-            draws[prefix, label] = swapped_differences(ours, theirs, {}, settings)
+            draws[prefix, label] = swapped_differences(samples[reference], samples[label], sampling)
     outcomes = judge_differences(draws)
     variables = {}
     for prefix in shared:
@@ -163,7 +165,7 @@ def _tested(
             ]
             stacked = xr.Variable.concat([part.variable for part in parts], EXPERIMENT)
             stacked.attrs = first.attrs | {"reference": reference}
-            variables[f"{prefix}{name}"] = stacked.isel(stratum=0)
+            variables[f"{prefix}{name}"] = stacked
     return variables
 
 

@@ -15,15 +15,19 @@ import xarray as xr
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._kernels.resampling.swaps import swapped_k2
 from ngdiag._significance import resampling
-from ngdiag._significance.resampling import DRAW, Resampling, along_draws
+from ngdiag._significance.resampling import DRAW, along_draws
+from ngdiag._significance.sampling import PlaneSample, Sampling
+from ngdiag._statistics.definition import Output, p_value_output
 
 PAIR = "paired_member"
-FEWEST_MEMBERS = MIN_FOR_TESTS + 1  # the jackknife drops one
-MEANINGS = {
-    "mean_k2_difference": "mean K² of the tested points, minus that of the reference",
-    "difference_p_value": "p-value of that difference",
-    "difference_p_value_adjusted": "p-value of that difference, adjusted for all those tested",
-}
+FEWEST_SWAPPED = MIN_FOR_TESTS + 1  # the jackknife drops one
+OUTPUTS = (
+    Output("mean_k2_difference", "mean K² of the tested points, minus that of the reference"),
+    p_value_output("difference_p_value", "p-value of that difference"),
+    p_value_output(
+        "difference_p_value_adjusted", "p-value of that difference, adjusted for all those tested"
+    ),
+)
 
 
 def by_position(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
@@ -33,35 +37,23 @@ def by_position(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
 
 
 def swapped_differences(
-    reference: xr.DataArray,
-    other: xr.DataArray,
-    masks: Mapping[str, xr.DataArray],
-    settings: Resampling,
+    reference: PlaneSample, other: PlaneSample, sampling: Sampling
 ) -> xr.DataArray:
     """The draws of the difference, then the jackknife's p-value and the number of points.
 
     K² grows with the number of members, so the larger ensemble gives only its first ones.
     """
-    shared = slice(min(reference.sizes[PAIR], other.sizes[PAIR]))
-    pair = [sample.isel({PAIR: shared}) for sample in (reference, other)]
-    draws = resampling.map_planes(
-        partial(_swap, settings=settings),
-        pair,
-        PAIR,
-        masks,
-        points=settings.points,
-        width=2 + settings.replicates,
-        fewest=FEWEST_MEMBERS,
-    )
-    return draws.assign_attrs(resampling.draw_attrs(pair[0], PAIR, settings))
+    shared = {PAIR: slice(min(reference.size, other.size))}
+    pooled = (sample.pooled(sampling, reference) for sample in (reference, other))
+    pair = [by_position(sample.members, sample.dim).isel(shared) for sample in pooled]
+    sizes = {"points": sampling.swapped, "width": 2 + sampling.replicates, "fewest": FEWEST_SWAPPED}
+    return resampling.map_planes(partial(_swap, sampling), pair, PAIR, None, sampling, **sizes)
 
 
-def _swap(
-    values: np.ndarray, weights: np.ndarray, _members: np.ndarray, settings: Resampling
-) -> np.ndarray:
+def _swap(sampling: Sampling, values: np.ndarray, weights: np.ndarray, _: Any) -> np.ndarray:
     from scipy.special import stdtr
 
-    swapped, dropped = swapped_k2(values, weights, settings.replicates, settings.seed)
+    swapped, dropped = swapped_k2(values, weights, sampling.replicates, sampling.seed)
     freedom = values.shape[1] - 1
     # The noise of K² grows with K² itself, and that of its logarithm far less.
     ratio = np.log(swapped[1, :, 0] / swapped[0, :, 0])
@@ -85,6 +77,5 @@ def judge_differences(draws: Mapping[Any, xr.DataArray]) -> dict[Any, xr.Dataset
             along_draws(resampling.p_value, scores[name], highest), (jackknife * tests).clip(max=1)
         )
         fields = arrays[name].isel({DRAW: 0}), p_value, np.maximum(adjusted, p_value)
-        named = dict(zip(MEANINGS, fields, strict=True))
-        outcomes[name] = resampling.described(named, MEANINGS, draws[name])
+        outcomes[name] = resampling.described(fields, OUTPUTS, draws[name])
     return outcomes

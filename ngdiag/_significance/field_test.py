@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,20 +12,27 @@ from ngdiag._conventions.dimensions import MEMBER_GROUP, ensemble_arrays, member
 from ngdiag._dask.planes import Dims
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._kernels.resampling.rotation import blocks_of, rotated_k2
-from ngdiag._profiles.strata import Strata, named_masks, onto_field
+from ngdiag._profiles.strata import Strata, named_masks
 from ngdiag._profiles.weights import lookup
 from ngdiag._significance import resampling
-from ngdiag._significance.resampling import DRAW, Resampling, along_draws
-from ngdiag._significance.sampling import Points
+from ngdiag._significance.resampling import DRAW, along_draws
+from ngdiag._significance.sampling import PlaneSample, Sampling
+from ngdiag._statistics.definition import Output, p_value_output
 
-MEANINGS = {
-    "mean_k2": "mean K² of the tested points",
-    "null_low": "2.5% point of that mean for Gaussian members",
-    "null_high": "97.5% point of that mean for Gaussian members",
-    "p_value": "p-value of the field test",
-    "p_value_adjusted": "p-value of the field test, adjusted for all planes, strata and variables",
-    "points": "number of tested points",
-}
+OUTPUTS = (
+    Output("mean_k2", "mean K² of the tested points"),
+    Output("null_low", "2.5% point of that mean for Gaussian members"),
+    Output("null_high", "97.5% point of that mean for Gaussian members"),
+    p_value_output("p_value", "p-value of the field test"),
+    p_value_output(
+        "p_value_adjusted",
+        "p-value of the field test, adjusted for all planes, strata and variables",
+    ),
+    Output("points", "number of tested points"),
+    # Those of the overall test
+    Output("null_limit", f"mean K² above which the adjusted p-value is {resampling.ALPHA} or less"),
+    p_value_output("overall_p_value_adjusted", "adjusted p-value of the mean K² over all planes"),
+)
 
 
 def field_test(
@@ -33,24 +40,21 @@ def field_test(
     dim: Hashable | None,
     over: Dims,
     by: Strata | str | None,
-    settings: Resampling,
+    sampling: Sampling,
 ) -> xr.Dataset:
     """The field test of a DataArray, or of all variables of a Dataset together."""
-    dim, settings = member_dim(data, dim), settings.checked()
+    dim = member_dim(data, dim)
     arrays = {array.name: array for array in ensemble_arrays(data, dim)}
     _check_input(data, dim)
-    masks = {} if by is None else named_masks(lookup(data, by) if isinstance(by, str) else by)
+    strata = None if by is None else named_masks(lookup(data, by) if isinstance(by, str) else by)
     draws = {}
-    for name, dims in resampling.plane_dims(arrays, dim, over).items():
-        array = arrays[name]
-        points = resampling.points_to_gather(array, dims, settings)
-        sampled = sampled_masks(masks, array.isel({dim: 0}, drop=True), points)
-        draws[name] = rotated_means(points.gather(array, dim), dim, sampled, settings)
-    outcomes = judge_fields(score_draws(draws))
-    result = (
-        outcomes[data.name] if isinstance(data, xr.DataArray) else resampling.prefixed(outcomes)
-    )
-    return result.isel(stratum=0, drop=True) if by is None else result
+    for name, plane in resampling.plane_dims(arrays, dim, over).items():
+        sample = PlaneSample.of(arrays[name], dim, plane, sampling.gathered, sampling.seed)
+        if strata is not None:
+            sample = sample.stratified(strata, arrays[name].isel({dim: 0}, drop=True))
+        draws[name] = rotated_means(sample, sampling)
+    outcomes = judge_fields(draws)
+    return outcomes[data.name] if isinstance(data, xr.DataArray) else resampling.prefixed(outcomes)
 
 
 def _check_input(data: xr.DataArray | xr.Dataset, dim: str) -> None:
@@ -65,79 +69,69 @@ def _check_input(data: xr.DataArray | xr.Dataset, dim: str) -> None:
         raise NgdiagError(f"The field test needs the name {taken.pop()!r}. Rename the input's.")
 
 
-def sampled_masks(
-    masks: Mapping[str, xr.DataArray], field: xr.DataArray, points: Points
-) -> dict[str, xr.DataArray]:
-    """Each stratum at the sampled points of a field without members."""
-    return {
-        label: points.gather(onto_field(mask, field, f"The mask {label!r}"))
-        for label, mask in masks.items()
-    }
-
-
-def rotated_means(
-    sample: xr.DataArray, dim: Hashable, masks: Mapping[str, xr.DataArray], settings: Resampling
-) -> xr.DataArray:
+def rotated_means(sample: PlaneSample, sampling: Sampling) -> xr.DataArray:
     """The draws of each plane's and stratum's mean K², and then its number of points."""
-    groups = np.zeros(sample.sizes[dim], int)
-    if MEMBER_GROUP in sample.coords and sample[MEMBER_GROUP].dims == (dim,):
-        groups = np.unique(sample[MEMBER_GROUP].values.astype(str), return_inverse=True)[1]
-    function = partial(_rotate, groups=groups, settings=settings)
-    draws = resampling.map_planes(
-        function, [sample], dim, masks, points=settings.points, width=1 + settings.replicates
+    members, dim, _, masks = sample.pooled(sampling)
+    groups = np.zeros(sample.size, int)
+    if MEMBER_GROUP in members.coords and members[MEMBER_GROUP].dims == (dim,):
+        groups = np.unique(members[MEMBER_GROUP].values.astype(str), return_inverse=True)[1]
+    rotate, width = partial(_rotate, groups, sampling), 1 + sampling.replicates
+    return resampling.map_planes(
+        rotate, [members], dim, masks, sampling, points=sampling.rotated, width=width
     )
-    return draws.assign_attrs(resampling.draw_attrs(sample, dim, settings))
 
 
 def _rotate(
-    values: np.ndarray,
-    weights: np.ndarray,
-    members: np.ndarray,
-    groups: np.ndarray,
-    settings: Resampling,
+    groups: np.ndarray, sampling: Sampling, values: np.ndarray, weights: np.ndarray, members: Any
 ) -> np.ndarray:
-    blocks = blocks_of(groups[members], settings.seed)
-    return rotated_k2(values[0], weights, blocks, settings.replicates, settings.seed)
+    blocks = blocks_of(groups[members], sampling.seed)
+    return rotated_k2(values[0], weights, blocks, sampling.replicates, sampling.seed)
 
 
-class Scored(NamedTuple):
-    """By variable: the draws, their means and those as scores. Then each draw's highest score."""
+def judge_fields(
+    draws: Mapping[Any, xr.DataArray], *, overall: bool = False
+) -> dict[Any, xr.Dataset]:
+    """The band and the p-values of each variable, adjusted for having looked at them all.
 
-    draws: Mapping[Any, xr.DataArray]
-    means: dict[Any, xr.Variable]
-    scores: dict[Any, xr.Variable]
-    highest: xr.Variable
-
-
-def score_draws(draws: Mapping[Any, xr.DataArray]) -> Scored:
+    `overall` adds a test of each variable as a whole, which finds weak, wide departures. It needs
+    the draws in memory.
+    """
     means = {name: each.variable.isel({DRAW: slice(-1)}) for name, each in draws.items()}
-    scores = {name: along_draws(_scores, each, keeps=True) for name, each in means.items()}
-    return Scored(draws, means, scores, resampling.highest(scores.values()))
-
-
-def judge_fields(scored: Scored) -> dict[Any, xr.Dataset]:
-    """The band and the p-values of each variable, adjusted for having looked at them all."""
-    draws, means, scores, highest = scored
+    planes = {name: _with_scores(mean) for name, mean in means.items()}
+    wholes = {name: _with_scores(_over_all_planes(draws[name])) for name in draws if overall}
+    highest = resampling.highest(scores for _, scores in (*planes.values(), *wholes.values()))
     outcomes = {}
     for name, mean in means.items():
-        low, high = along_draws(_band, mean, outputs=2)
-        p_value = along_draws(resampling.p_value, mean, mean)
-        adjusted = along_draws(resampling.p_value, scores[name], highest)
-        points = draws[name].variable.isel({DRAW: -1}).astype(np.int32)
-        fields = mean.isel({DRAW: 0}), low, high, p_value, np.maximum(adjusted, p_value), points
-        named = dict(zip(MEANINGS, fields, strict=True))
-        outcomes[name] = resampling.described(named, MEANINGS, draws[name])
+        fields = [mean.isel({DRAW: 0}), *along_draws(_band, mean, outputs=2)]
+        fields += _p_values(*planes[name], highest)
+        fields.append(draws[name].variable.isel({DRAW: -1}).astype(np.int32))
+        if overall:
+            fields += _limit(mean, highest), _p_values(*wholes[name], highest)[1]
+        outcomes[name] = resampling.described(fields, OUTPUTS, draws[name])
     return outcomes
 
 
-def simultaneous_limits(scored: Scored, alpha: float) -> dict[Any, xr.Variable]:
-    """About the mean K² that each plane would need for an adjusted p-value of `alpha`."""
-    score = np.quantile(scored.highest.values[1:], 1 - alpha, method="higher")
-    roots: dict[Any, Any] = {name: np.cbrt(mean) for name, mean in scored.means.items()}
-    return {
-        name: (root.mean(DRAW, skipna=False) + score * root.std(DRAW, skipna=False)) ** 3
-        for name, root in roots.items()
-    }
+def _over_all_planes(draws: xr.DataArray) -> xr.Variable:
+    whole = draws.isel(stratum=0, missing_dims="ignore").transpose(..., DRAW)
+    planes = whole.values.reshape(-1, whole.sizes[DRAW])
+    means, counts = planes[:, :-1], planes[:, -1:]
+    return xr.Variable(DRAW, np.nansum(means * counts, axis=0) / (counts.sum() or np.nan))
+
+
+def _with_scores(means: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
+    return means, along_draws(_scores, means, keeps=True)
+
+
+def _p_values(means: xr.Variable, scores: xr.Variable, highest: xr.Variable) -> tuple[Any, Any]:
+    alone = along_draws(resampling.p_value, means, means)
+    return alone, np.maximum(along_draws(resampling.p_value, scores, highest), alone)
+
+
+def _limit(means: xr.Variable, highest: xr.Variable) -> xr.Variable:
+    """About the mean K² that each plane would need to count as evidence."""
+    score = np.quantile(highest.values[1:], 1 - resampling.ALPHA, method="higher")
+    roots: Any = np.cbrt(means)
+    return (roots.mean(DRAW, skipna=False) + score * roots.std(DRAW, skipna=False)) ** 3
 
 
 def _scores(means: np.ndarray) -> np.ndarray:

@@ -5,39 +5,27 @@ A *draw* is one value of a plane's statistic: first the observed one, then one f
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ngdiag._base.checks import check_count, check_seed
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import horizontal_dims
-from ngdiag._dask.planes import Dims, reduced_dims, warn_of_unknown_roles
+from ngdiag._dask.planes import Dims, map_cores, reduced_dims, warn_of_unknown_roles
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._profiles.strata import WHOLE_DOMAIN
-from ngdiag._significance.sampling import POINT, Points
+from ngdiag._significance.sampling import POINT, Sampling
+from ngdiag._statistics.definition import Output
 
 DRAW = "draw"
-REPLICATES, MOST_REPLICATES = 199, 99_999
-POINTS, MOST_POINTS = 10_000, 10**8
-_GATHERED_PER_POINT = 10  # so that small strata, and fields that are mostly missing, get enough
+ALPHA = 0.05  # the adjusted p-value up to which a test counts as evidence
 _ROUNDING = 1e-5  # replicates are computed in float32
 
 
-class Resampling(NamedTuple):
-    """The settings of a test."""
-
-    replicates: int = REPLICATES
-    seed: int = 0
-    points: int = POINTS  # of each plane and stratum
-
-    def checked(self) -> "Resampling":
-        return Resampling(
-            check_count("replicates", self.replicates, 1, MOST_REPLICATES),
-            check_seed(self.seed, stored=True),
-            check_count("points", self.points, 1, MOST_POINTS),
-        )
+def is_evidence(p_value_adjusted: Any) -> Any:
+    """Whether a test, or each of many, is significant. One without a p-value is not."""
+    return p_value_adjusted <= ALPHA
 
 
 def plane_dims(
@@ -55,17 +43,12 @@ def plane_dims(
     return {name: list(found.get(name, ())) for name in arrays}
 
 
-def points_to_gather(array: xr.DataArray, dims: Iterable[Hashable], settings: Resampling) -> Points:
-    """The points from which those of each plane and stratum are taken."""
-    sizes = {dim: array.sizes[dim] for dim in dims}
-    return Points.draw(sizes, _GATHERED_PER_POINT * settings.points, settings.seed)
-
-
 def map_planes(
     function: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
     samples: Sequence[xr.DataArray],
     dim: Hashable,
-    masks: Mapping[str, xr.DataArray],
+    masks: Mapping[str, xr.DataArray] | None,
+    sampling: Sampling,
     *,
     points: int,
     width: int,
@@ -75,55 +58,42 @@ def map_planes(
 
     `values` is (ensembles, members, points), finite and nowhere constant. `weights`, (strata,
     points), gives each stratum's mean over up to `points` of them, and `members` says which
-    members are left. The function returns (strata, width), and the result has that along `stratum`
-    and `DRAW`, followed by the number of points.
+    members are left. The function returns (strata, width). The result has that along `DRAW`,
+    followed by the number of points, and along `stratum` unless `masks` is None.
     """
-    arrays = [*samples, *masks.values()]
-    cores = [[dim, POINT]] * len(samples) + [[POINT]] * len(masks)
-    sizes = {"stratum": 1 + len(masks), DRAW: width + 1}
-    each = partial(
-        _each_plane, function, ensembles=len(samples), points=points, fewest=fewest, width=width
-    )
-    result = xr.apply_ufunc(
-        each,
-        *(array.variable for array in arrays),
-        input_core_dims=cores,
-        output_core_dims=[list(sizes)],
-        dask="parallelized",
-        dask_gufunc_kwargs={
-            "output_sizes": sizes,
-            "allow_rechunk": True,
-            "meta": np.empty((0,) * 2),
-        },
-        keep_attrs=False,
-    )
+    first, strata = samples[0], [WHOLE_DOMAIN, *(masks or ())]
+    arrays = [*samples, *(masks or {}).values()]
+    cores = [[dim, POINT]] * len(samples) + [[POINT]] * (len(strata) - 1)
+    each = partial(_one_plane, function, len(samples), points, fewest, width)
+    sizes = {"stratum": len(strata), DRAW: width + 1}
+    result = map_cores(each, [array.variable for array in arrays], cores, sizes)
     coords = {
         name: coordinate.variable.copy().drop_encoding()
         for array in reversed(arrays)
         for name, coordinate in array.coords.items()
-        if set(coordinate.dims) <= set(result.dims) and (array is samples[0] or name in array.dims)
+        if set(coordinate.dims) <= set(result.dims) and (array is first or name in array.dims)
     }
-    return xr.DataArray(result, coords | {"stratum": np.array([WHOLE_DOMAIN, *masks], object)})
+    # What a reader needs to repeat the test.
+    attrs: dict[str, Any] = {} if first.name is None else {"source_variable": str(first.name)}
+    attrs |= {"members": first.sizes[dim], "replicates": sampling.replicates, "seed": sampling.seed}
+    draws = xr.DataArray(result, coords | {"stratum": np.array(strata, object)}, attrs=attrs)
+    return draws.isel(stratum=0, drop=True) if masks is None else draws
 
 
-def _each_plane(
-    function: Callable, *arrays: np.ndarray, ensembles: int, points: int, fewest: int, width: int
+def _one_plane(
+    function: Callable, ensembles: int, points: int, fewest: int, width: int, *arrays: np.ndarray
 ) -> np.ndarray:
-    ranks = [2] * ensembles + [1] * (len(arrays) - ensembles)
-    loop = np.broadcast_shapes(*(a.shape[:-rank] for a, rank in zip(arrays, ranks, strict=True)))
-    views = [np.broadcast_to(a, loop + a.shape[-r:]) for a, r in zip(arrays, ranks, strict=True)]
-    result = np.full((*loop, 1 + len(arrays) - ensembles, width + 1), np.nan)
-    for index in np.ndindex(loop):
-        values = np.stack([view[index] for view in views[:ensembles]])
-        members, usable = _usable(values, fewest)
-        inside = np.stack([usable, *(usable & view[index] for view in views[ensembles:])])
-        inside &= inside.cumsum(axis=1) <= points
-        counts, chosen = inside.sum(axis=1), inside.any(axis=0)
-        result[index][:, -1] = counts
-        if chosen.any():
-            weights = inside[counts > 0][:, chosen] / counts[counts > 0, None]
-            values = values[:, :, chosen][:, members].astype(np.float64)
-            result[index][counts > 0, :-1] = function(_centred(values), weights, members)
+    values = np.stack(arrays[:ensembles])
+    members, usable = _usable(values, fewest)
+    inside = np.stack([usable, *(usable & mask for mask in arrays[ensembles:])])
+    inside &= inside.cumsum(axis=1) <= points
+    counts, chosen = inside.sum(axis=1), inside.any(axis=0)
+    result = np.full((len(inside), width + 1), np.nan)
+    result[:, -1] = counts
+    if chosen.any():
+        weights = inside[counts > 0][:, chosen] / counts[counts > 0, None]
+        values = values[:, :, chosen][:, members].astype(np.float64)
+        result[counts > 0, :-1] = function(_centred(values), weights, members)
     return result
 
 
@@ -186,26 +156,15 @@ def highest(scores: Iterable[xr.Variable]) -> xr.Variable:
 
 
 def described(
-    fields: Mapping[str, xr.Variable], meanings: Mapping[str, str], draws: xr.DataArray
+    fields: Iterable[xr.Variable], outputs: Sequence[Output], draws: xr.DataArray
 ) -> xr.Dataset:
     """The outcome for one variable, with the coordinates and attributes of its draws."""
-    subject = draws.attrs.get("source_variable")
-    variables = {}
-    for name, field in fields.items():
-        long_name = meanings[name] if subject is None else f"{subject}: {meanings[name]}"
+    subject, variables = draws.attrs.get("source_variable"), {}
+    for field, (name, meaning, *_) in zip(fields, outputs, strict=False):
+        long_name = meaning if subject is None else f"{subject}: {meaning}"
         attrs = {"long_name": long_name, "units": "1", "statistic": name} | draws.attrs
         variables[name] = xr.Variable(field.dims, field.data, attrs)
     return xr.Dataset(variables, draws.coords)
-
-
-def draw_attrs(sample: xr.DataArray, dim: Hashable, settings: Resampling) -> dict[str, Any]:
-    """What a reader needs to repeat a test."""
-    named = {} if sample.name is None else {"source_variable": str(sample.name)}
-    return named | {
-        "members": sample.sizes[dim],
-        "replicates": settings.replicates,
-        "seed": settings.seed,
-    }
 
 
 def prefixed(outcomes: Mapping[Any, xr.Dataset]) -> xr.Dataset:

@@ -1,17 +1,31 @@
-"""Gather the members at a seeded sample of points, from the chunks that are read anyway."""
+"""Which points are sampled. Every test and check starts from a `PlaneSample`.
+
+Its callers differ only in how large a sample they ask for, which `sample_sizes.py` decides.
+"""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from ngdiag._conventions.dimensions import horizontal_dims
 from ngdiag._dask.chunks import chunk_if_unread
 from ngdiag._dask.take import take_points
+from ngdiag._profiles.strata import onto_field
 
 POINT = "sampled_point"
+
+
+class Sampling(NamedTuple):
+    """How much of an ensemble is tested, and how often it is resampled."""
+
+    replicates: int
+    seed: int
+    gathered: int  # points that are read of each plane
+    rotated: int  # the most of them in the field test of one plane and stratum
+    swapped: int  # likewise in the test of a difference
+    pooled: Sequence[Hashable] = ()  # further dimensions that one test spans
 
 
 class Points(NamedTuple):
@@ -55,7 +69,40 @@ class Points(NamedTuple):
         return sample.chunk({dim: -1}) if dim in kept and sample.chunks else sample
 
 
-def sample_points(array: xr.DataArray, dim: Hashable, count: int) -> xr.DataArray:
-    """The members along `dim` at up to `count` points of each horizontal plane."""
-    sizes = {name: array.sizes[name] for name in horizontal_dims(array) if name != dim}
-    return Points.draw(sizes, count).gather(array, dim)
+class PlaneSample(NamedTuple):
+    """One variable's members, along `dim`, at some points of each plane."""
+
+    members: xr.DataArray
+    dim: Hashable
+    points: Points
+    masks: Mapping[str, xr.DataArray] | None = None  # its strata at those points
+
+    @classmethod
+    def of(
+        cls, array: xr.DataArray, dim: Hashable, plane: Iterable[Hashable], count: int, seed: int
+    ) -> Self:
+        points = Points.draw({name: array.sizes[name] for name in plane}, count, seed)
+        return cls(points.gather(array, dim), dim, points)
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return self.members.sizes[self.dim]
+
+    def stratified(self, strata: Mapping[str, xr.DataArray], field: xr.DataArray) -> Self:
+        """`field` lies on the variable's whole grid, and has no members."""
+        masks = {
+            label: self.points.gather(onto_field(mask, field, f"The mask {label!r}"))
+            for label, mask in strata.items()
+        }
+        return self._replace(masks=masks)
+
+    def pooled(self, sampling: Sampling, like: "PlaneSample | None" = None) -> Self:
+        """A sample of this sample that spans `sampling.pooled` too, at the places of `like`."""
+        sizes = (like or self).members.sizes
+        spanned = {dim: sizes[dim] for dim in sampling.pooled if dim in sizes}
+        if not spanned.keys() - {(like or self).dim}:
+            return self
+        points = Points.draw(spanned | {POINT: sizes[POINT]}, 8 * sampling.rotated, sampling.seed)
+        masks = self.masks and {label: points.gather(mask) for label, mask in self.masks.items()}
+        return self._replace(members=points.gather(self.members, self.dim), masks=masks)

@@ -50,6 +50,9 @@ FieldValue = float | xr.DataArray
 Built = tuple[Callable[[Sample], Any], Sequence[Output]]
 
 
+p_value_output = partial(Output, role=OutputRole.P_VALUE)
+
+
 def flags(name: str, meaning: str, values: type[IntEnum], role: OutputRole, **attrs: Any) -> Output:
     """An output that holds one of `values` at each point."""
     return Output(name, meaning, dtype=np.int8, attrs=flag_attrs(values) | attrs, role=role)

@@ -10,6 +10,7 @@ from bokeh.layouts import column
 from bokeh.plotting import figure
 from matplotlib import colors, ticker
 
+from ngdiag._results.fields import statistic_of
 from ngdiag._viewer import text
 from ngdiag._viewer.surface import Raster, Surface
 from ngdiag.plot import _colours, _inputs, _style
@@ -32,7 +33,7 @@ def shade(field: xr.DataArray, alpha: float) -> Shading:
         named = dict(enumerate(meaning.replace("_", " ") for meaning in meanings.values()))
     else:
         values = field.values.astype(float)
-        options = _colours.continuous(values, _style.statistic_of(field), {})
+        options = _colours.continuous(values, statistic_of(field), {})
         norm = options["norm"]
         if norm.vmin == norm.vmax:
             norm.vmin, norm.vmax = norm.vmin - 1, norm.vmax + 1

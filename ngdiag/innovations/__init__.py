@@ -11,6 +11,7 @@ from ngdiag.innovations._attribution.consistency import (
     tuning_bounds,
 )
 from ngdiag.innovations._attribution.scenarios import attribute, error_model
+from ngdiag.innovations._diagnosis import diagnose
 from ngdiag.innovations._gain.increments import increments
 from ngdiag.innovations._gain.scores import impact, scan
 from ngdiag.innovations._testing.desroziers import desroziers
@@ -21,6 +22,7 @@ __all__ = [
     "admissible_region",
     "attribute",
     "desroziers",
+    "diagnose",
     "error_model",
     "fit_ramp",
     "impact",

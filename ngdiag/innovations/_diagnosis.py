@@ -1,17 +1,49 @@
-"""Each tested group's own sample, from which the command scores and draws it."""
+"""The whole diagnosis of some innovations, as the command makes it: tests, errors and gains."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from ngdiag._base.errors import NgdiagError
+from ngdiag._statistics.maxent import checked_support
+from ngdiag.innovations._attribution.refusals import check_split
 from ngdiag.innovations._attribution.scenarios import SCENARIOS
 from ngdiag.innovations._gain.scores import scan
 from ngdiag.innovations._shared.status import Status
-from ngdiag.innovations._testing.groups import Group, used_rows
+from ngdiag.innovations._testing.desroziers import ESTIMATES, estimate_errors
+from ngdiag.innovations._testing.groups import Bins, Group, as_dataset, group_rows, used_rows
+from ngdiag.innovations._testing.ramp import RAMP, divide_by_ramps
+from ngdiag.innovations._testing.spreads import normalised
+from ngdiag.innovations._testing.statistics import check_test, tabulate
 
+Columns = dict[str, list]
+
+_DEFAULT_LABELS = ("type", "channel")
 _EVEN_SPLIT = 0.5
+
+
+class Settings(NamedTuple):
+    normalise: bool
+    ramp: Sequence[str]
+    alpha: float
+    replicates: int
+    seed: int
+    beta_o: Any
+    support: float
+
+    def check(self) -> None:
+        checked_support(self.support)
+        check_test(self.alpha, self.replicates, self.seed)
+        if isinstance(self.beta_o, Real):
+            check_split(float(self.beta_o), 1.0, 1.0)
+        elif not isinstance(self.beta_o, str | None) or self.beta_o not in (None, "desroziers"):
+            raise NgdiagError(f"beta_o must be one number or 'desroziers', not {self.beta_o!r}.")
+        if self.ramp and self.normalise:
+            raise NgdiagError("normalise and ramp each choose a spread. Pass one of them.")
 
 
 class GroupSample(NamedTuple):
@@ -24,61 +56,121 @@ class GroupSample(NamedTuple):
     specified_beta_o: float
 
 
-def as_columns(groups: Sequence[Group], table: xr.Dataset) -> dict[str, list]:
-    """The table as plain lists, with labels first and the status in words."""
-    labels = {name: [group.labels[name] for group in groups] for name in groups[0].labels}
+def grouped(innovations: xr.Dataset, by: Sequence[str] | None, bins: Bins) -> list[Group]:
+    """By the labels that are named or binned. Unless any is named, by the usual ones too."""
+    labels = [name for name in _DEFAULT_LABELS if name in innovations] if by is None else by
+    return group_rows(innovations, list(dict.fromkeys([*labels, *bins])), bins, default=by is None)
+
+
+class Diagnosis:
+    """`columns` is the table as plain lists, with the labels first and each status in words."""
+
+    def __init__(self, innovations: xr.Dataset, groups: list[Group], settings: Settings) -> None:
+        self.innovations, self.groups = innovations, groups
+        normalise, ramp, alpha, replicates, seed, beta_o, support = settings
+        further: Columns = {}
+        analysed = "analysis_departure" in innovations and innovations.analysis_departure.count()
+        if beta_o == "desroziers" or analysed:
+            estimates = estimate_errors(innovations, groups)
+            further = {"desroziers_count": estimates["count"].values.tolist()}
+            further |= {name: estimates[name].values.tolist() for name in ESTIMATES}
+        self._tested = normalised(innovations, groups) if normalise else innovations
+        if ramp:
+            self._tested, ramps = divide_by_ramps(innovations, groups, ramp)
+            further |= {name: ramps[name].values.tolist() for name in RAMP}
+        labels = {name: [group.labels[name] for group in groups] for name in groups[0].labels}
+        if clashes := further.keys() & labels.keys():
+            raise NgdiagError(f"The label {clashes.pop()!r} has the name of a result.")
+        self._table = table = tabulate(self._tested, groups, alpha, replicates, seed)
+        self.settings = {"by": list(labels), **table.attrs, "beta_o": beta_o, "support": support}
+        self.columns = (labels or {"group": [groups[0].name]}) | _as_columns(table) | further
+        given = [beta_o or np.nan] * len(groups)
+        self.splits = further["beta_o"] if beta_o == "desroziers" else given
+        if beta_o:
+            self.columns |= self._gains(support)
+
+    def samples(self) -> Iterator[GroupSample]:
+        """Each tested group's own departures, from which it is scored and drawn."""
+        innovations, groups, table = self._tested, self.groups, self._table
+        used = used_rows(innovations)
+        for position in np.flatnonzero(table.status == Status.OK).tolist():
+            row, group = table.isel(group=position), groups[position]
+            rows = group.rows[used[group.rows]]
+            moments = {
+                name: float(row[name]) for name in ("skewness", "excess_kurtosis", "h3", "h4")
+            }
+            sigma_b = None
+            if np.isnan(moments["h3"]):
+                moments |= {"h3": 1.0, "h4": 1.0}
+            else:
+                sigma_b = innovations.sigma_b.values[rows]
+            split = row.sigma_o**2 / (row.sigma_o**2 + row.sigma_b_mean**2 + row.sigma_b_std**2)
+            yield GroupSample(
+                position,
+                group.name,
+                row.verdict.item(),
+                moments,
+                innovations.departure.reset_coords(drop=True)[rows],
+                sigma_b,
+                float(split) if 0 < split < 1 else _EVEN_SPLIT,
+            )
+
+    def _gains(self, support: float) -> Columns:
+        """Each source's MSESS at each group's split, and its status."""
+        names = [f"{name}_{source}" for source in SCENARIOS for name in ("msess", "status")]
+        columns: Columns = {name: [None] * len(self.groups) for name in names}
+        for at, _, _, moments, departure, sigma_b, _ in self.samples():
+            if np.isnan(beta_o := self.splits[at]):
+                continue
+            own: dict[str, Any] = {"departure": departure, "sigma_b": sigma_b, "support": support}
+            scores = scan(moments["skewness"], moments["excess_kurtosis"], beta_o=beta_o, **own)
+            for source in SCENARIOS:
+                score = scores.sel(source=source)
+                columns[f"msess_{source}"][at] = score.msess.item()
+                columns[f"status_{source}"][at] = Status(score.status.item()).name.lower()
+        return columns
+
+
+def _as_columns(table: xr.Dataset) -> Columns:
     columns = {str(name): array.values.tolist() for name, array in table.data_vars.items()}
     columns["effective_count"] = [n if np.isnan(n) else int(n) for n in columns["effective_count"]]
-    columns["status"] = [Status(code).name.lower() for code in columns["status"]]
-    return (labels or {"group": [groups[0].name]}) | columns
+    return columns | {"status": [Status(code).name.lower() for code in columns["status"]]}
 
 
-def tested_groups(
-    innovations: xr.Dataset, groups: Sequence[Group], table: xr.Dataset
-) -> Iterator[GroupSample]:
-    used = used_rows(innovations)
-    for position in np.flatnonzero(table.status == Status.OK).tolist():
-        row, group = table.isel(group=position), groups[position]
-        rows = group.rows[used[group.rows]]
-        moments = {name: float(row[name]) for name in ("skewness", "excess_kurtosis", "h3", "h4")}
-        sigma_b = None
-        if np.isnan(moments["h3"]):
-            moments |= {"h3": 1.0, "h4": 1.0}
-        else:
-            sigma_b = innovations.sigma_b.values[rows]
-        split = row.sigma_o**2 / (row.sigma_o**2 + row.sigma_b_mean**2 + row.sigma_b_std**2)
-        yield GroupSample(
-            position,
-            group.name,
-            row.verdict.item(),
-            moments,
-            innovations.departure.reset_coords(drop=True)[rows],
-            sigma_b,
-            float(split) if 0 < split < 1 else _EVEN_SPLIT,
-        )
+def diagnose(
+    innovations: xr.Dataset,
+    *,
+    by: str | Sequence[str] | None = None,
+    bins: Bins | None = None,
+    normalise: bool = False,
+    ramp: str | Sequence[str] = (),
+    alpha: float = 0.01,
+    replicates: int = 9999,
+    seed: int = 0,
+    beta_o: float | Literal["desroziers"] | None = None,
+    support: float = 20.0,
+) -> pd.DataFrame:
+    """The table of `ngdiag innovations`: a row for each group, with the columns of its CSV file.
 
+    Those are the labels and the variables of `statistics`, and then those of `desroziers` if there
+    are analysis departures. The other arguments are as for `statistics` and `scan`.
 
-def scenario_scores(
-    samples: Iterator[GroupSample], beta_o: Sequence[float], support: float
-) -> dict[str, list]:
-    """Columns with each source's MSESS at each group's split, and its status in words."""
-    size = len(beta_o)
-    columns: dict[str, list] = {
-        f"{name}_{source}": [None] * size for source in SCENARIOS for name in ("msess", "status")
-    }
-    for sample in samples:
-        if np.isnan(beta_o[sample.position]):
-            continue
-        scores = scan(
-            sample.moments["skewness"],
-            sample.moments["excess_kurtosis"],
-            beta_o=beta_o[sample.position],
-            departure=sample.departure,
-            sigma_b=sample.sigma_b,
-            support=support,
-        )
-        for source in SCENARIOS:
-            score = scores.sel(source=source)
-            columns[f"msess_{source}"][sample.position] = score.msess.item()
-            columns[f"status_{source}"][sample.position] = Status(score.status.item()).name.lower()
-    return columns
+    Parameters
+    ----------
+    innovations
+        What `open_innovations` returns.
+    by
+        One or more labels. By default type, instrument, platform and channel, where present;
+        ``[]`` pools all rows. A label in `bins` is added to these.
+    ramp
+        Test each departure over the spread that `fit_ramp` finds in this label, or in the mean of
+        several, and add its columns.
+    beta_o
+        The observation error's share of the innovation variance, or "desroziers" for each group's
+        own estimate. Adds the gain `msess_<source>` of `scan`, and `status_<source>`.
+    """
+    by, ramp = [by] if isinstance(by, str) else by, [ramp] if isinstance(ramp, str) else ramp
+    settings = Settings(normalise, ramp, alpha, replicates, seed, beta_o, support)
+    settings.check()
+    dataset = as_dataset(innovations)
+    return pd.DataFrame(Diagnosis(dataset, grouped(dataset, by, bins or {}), settings).columns)

@@ -11,6 +11,8 @@ from matplotlib.axis import Axis
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from ngdiag._results.fields import is_difference, role_of, statistic_of
+from ngdiag._statistics.definition import OutputRole
 from ngdiag.plot import _inputs, _style
 
 _SIGNED = ("z_skewness", "z_kurtosis", "skewness", "excess_kurtosis")
@@ -42,7 +44,7 @@ def categorical(
     index, shades, key = np.full(field.shape, np.nan), [], []
     spare = iter(_CATEGORY_COLOURS * len(meanings))
     # Among the families of best_fit, the Gaussian is a finding like the others.
-    unremarkable = ("gaussian",) if _style.statistic_of(field) == "kind" else _UNREMARKABLE
+    unremarkable = ("gaussian",) if statistic_of(field) == "kind" else _UNREMARKABLE
     for position, (value, meaning) in enumerate(meanings.items()):
         is_blank = meaning in unremarkable or (field.dtype == bool and not value)
         shade = "0.96" if is_blank else "0.6" if meaning in _ABSENT else next(spare)
@@ -60,12 +62,12 @@ def categorical(
 def _default_scale(statistic: str, finite: np.ndarray) -> tuple[Any, type, float, float]:
     # The top half percent is left off the scale, so that a few points do not wash out the rest.
     low, high = np.quantile(finite, [0.005, 0.995] if finite.size > 400 else [0, 1])
-    if statistic in _SIGNED or statistic.endswith("_difference"):
+    if statistic in _SIGNED or is_difference(statistic):
         reach = max(-low, high) or np.abs(finite).max() or 1.0
         return "RdBu_r", colors.Normalize, -reach, reach
     if statistic == "k2":
         return _EXCESS, colors.LogNorm, 2.0, max(high, 20.0)
-    if "p_value" in statistic:
+    if role_of(statistic) is OutputRole.P_VALUE:
         return "magma", colors.LogNorm, 1e-6, 1.0
     if low == high:
         low, high = finite.min(), finite.max()
@@ -112,7 +114,8 @@ def add_colorbar(ax: Axes, mesh: Any, field: xr.DataArray, label: str, alpha: fl
     bar = ax.figure.colorbar(
         mesh, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label=label, extend=extend
     )
-    if isinstance(mesh.norm, colors.LogNorm) and "p_value" not in _style.statistic_of(field):
+    is_p_value = role_of(statistic_of(field)) is OutputRole.P_VALUE
+    if isinstance(mesh.norm, colors.LogNorm) and not is_p_value:
         label_plainly(bar.ax.yaxis)
     bar.ax.yaxis.set_offset_position("left")  # clear of the title
     low, high = bar.ax.get_ylim()

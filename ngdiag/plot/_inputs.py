@@ -10,9 +10,10 @@ from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._base.text import listed
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._kernels.normality import null
-from ngdiag._profiles.profiles import CATEGORY, profile
-from ngdiag._results.evidence import ALPHA
-from ngdiag.plot._style import quantity, statistic_of
+from ngdiag._profiles.profiles import profile
+from ngdiag._results.fields import category_dim, statistic_of
+from ngdiag._significance.resampling import is_evidence
+from ngdiag.plot._style import quantity
 
 Data = xr.DataArray | xr.Dataset | xr.DataTree
 
@@ -59,7 +60,7 @@ def with_bands(data: Data) -> list[xr.DataArray]:
         prefix = str(mean.name).removesuffix("mean_k2")
         own = {name: data[prefix + name] for name in _BAND if prefix + name in data.data_vars}
         if len(own) == len(_BAND):
-            own["significant"] = own.pop("p_value_adjusted") <= ALPHA
+            own["significant"] = is_evidence(own.pop("p_value_adjusted"))
             mean = mean.assign_coords({name: array.variable for name, array in own.items()})
         arrays.append(mean.assign_coords(summary="mean").assign_attrs(statistic="k2"))
     return arrays
@@ -80,11 +81,6 @@ def summaries(field: xr.DataArray) -> xr.DataArray:
     if "summary" not in field.coords and not category_dim(field):
         field = profile(field, None, None, None, None)
     return field.assign_coords(summary="share") if category_dim(field) else field
-
-
-def category_dim(field: xr.DataArray) -> Hashable | None:
-    """What holds the flags' meanings in a profile of flags, even once one is selected."""
-    return next((name for name in field.coords if str(name).endswith(CATEGORY)), None)
 
 
 def pick_summary(profiled: xr.DataArray, summary: str | None) -> xr.DataArray:

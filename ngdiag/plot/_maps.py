@@ -22,6 +22,7 @@ from ngdiag._conventions.latitudes import LATITUDE, LONGITUDE, says
 from ngdiag._conventions.positions import in_degrees, position_names
 from ngdiag._conventions.units import metres
 from ngdiag._profiles.strata import onto_field
+from ngdiag._results.fields import statistic_of
 from ngdiag.plot import _cells, _colours, _inputs, _style
 from ngdiag.plot._coast import coastline
 
@@ -193,7 +194,7 @@ def field_map(
         values, options, key = _colours.categorical(field, meanings)
         options |= style
     else:
-        options = _colours.continuous(field.values.astype(float), _style.statistic_of(field), style)
+        options = _colours.continuous(field.values.astype(float), statistic_of(field), style)
         values = _colours.on_scale(field.values.astype(float), options)
     grid, arrange = _arranged(field, east, north, style)
     grid = [_style.plain_values(values) for values in grid]
@@ -219,7 +220,7 @@ def _add_keys(
 ) -> None:
     look: dict[str, Any] = {"handles": key, "fontsize": "small", "handlelength": 1.2}
     if is_categorical:
-        title = _style.plain(_style.statistic_of(field).replace("_", " "))
+        title = _style.plain(statistic_of(field).replace("_", " "))
         ax.legend(
             loc="upper left",
             bbox_to_anchor=(1, 1),
@@ -256,7 +257,7 @@ def level_lead_time(
         raise NgdiagError(f"Found no lead times among: {listed(table.dims)}. Use plot.profile.")
     table = _inputs.only_dims(table, (level, lead), "Level against lead time").sortby(level)
     is_statistic = table["summary"].item() in _inputs.LOCATIONS
-    options = _colours.continuous(table.values, _style.statistic_of(table) * is_statistic, style)
+    options = _colours.continuous(table.values, statistic_of(table) * is_statistic, style)
     # Cells of one size, labelled by value: levels and lead times are seldom evenly spaced.
     ax, cells = _style.axes(ax), [np.arange(size + 1) - 0.5 for size in table.shape[::-1]]
     mesh = ax.pcolormesh(*cells, _colours.on_scale(table.values, options), **options)

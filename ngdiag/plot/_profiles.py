@@ -17,6 +17,7 @@ from ngdiag._conventions import dimensions
 from ngdiag._conventions.coordinate_text import labelling, own_coordinate, units_of, value_texts
 from ngdiag._conventions.units import hours
 from ngdiag._dask.arrays import compute
+from ngdiag._results.fields import is_difference, statistic_of, variable_of
 from ngdiag.plot import _inputs, _style
 from ngdiag.plot._line_styles import Factor, LineStyles
 
@@ -41,7 +42,7 @@ def _lines(array: xr.DataArray, along: Hashable | None) -> Iterator[_Curve]:
     for indices in np.ndindex(*(array.sizes[dim] for dim in dims)):
         position = dict(zip(dims, indices, strict=True))
         key = {dim: texts[dim][index] for dim, index in position.items()}
-        yield _Curve({"variable": _style.variable_of(array), **key}, array.isel(position))
+        yield _Curve({"variable": variable_of(array), **key}, array.isel(position))
 
 
 def _factors(lines: list[_Curve], arrays: list[xr.DataArray]) -> list[Factor]:
@@ -60,7 +61,7 @@ def _guides(ax: Axes, array: xr.DataArray, alpha: float, upright: bool) -> list[
         summary
     )
     look: dict[str, Any] = {"color": _style.GUIDE, "linewidth": 0.8, "zorder": 1}
-    if _style.statistic_of(array).endswith("_difference") and summary in _inputs.LOCATIONS:
+    if is_difference(statistic_of(array)) and summary in _inputs.LOCATIONS:
         draw(0, **look)
     guides: list[Artist] = [] if expected is None else [draw(expected, label="Gaussian", **look)]
     is_pointwise = summary in _inputs.LOCATIONS and "null_low" not in array.coords

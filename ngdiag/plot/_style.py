@@ -18,6 +18,7 @@ from ngdiag._base.text import one_line
 from ngdiag._conventions.coordinate_text import labelling, units_of, value_texts
 from ngdiag._conventions.dimensions import LEAD_TIME, LEVEL, TIME, candidates
 from ngdiag._conventions.units import hours, pascals
+from ngdiag._results.fields import DIFFERENCE, statistic_of, variable_of
 from ngdiag._statistics import order
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers, and two more.
@@ -84,16 +85,6 @@ def plain_values(values: np.ndarray) -> np.ndarray:
     return np.array([plain(text) for text in values.flat]).reshape(values.shape)
 
 
-def statistic_of(array: xr.DataArray) -> str:
-    return str(array.attrs.get("statistic", ""))
-
-
-def variable_of(array: xr.DataArray) -> str:
-    """The name of the ensemble variable that a diagnostic describes."""
-    unnamed = array.name is None or array.name == statistic_of(array)
-    return str(array.attrs.get("source_variable", "" if unnamed else array.name))
-
-
 def _raised(units: str) -> str:
     return _EXPONENT.sub(lambda found: found[1].translate(_RAISED), units)
 
@@ -105,7 +96,7 @@ def with_units(name: object, array: xr.DataArray) -> str:
 
 def quantity(array: xr.DataArray) -> str:
     """What the values are, with their units."""
-    statistic = statistic_of(array).removesuffix("_difference")
+    statistic = statistic_of(array).removesuffix(DIFFERENCE)
     name = _SHORT_NAMES.get(statistic, statistic.replace("_", " "))
     if statistic != statistic_of(array):
         name = f"difference in {name}"

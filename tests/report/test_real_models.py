@@ -9,7 +9,8 @@ import ngdiag
 from ngdiag import NgdiagError
 from ngdiag._base.toml import validate
 from ngdiag._report.html.panels import Panels
-from ngdiag._results.findings import Findings
+from ngdiag._results.reader import Result
+from ngdiag._results.verdict import verdict_on
 from ngdiag._run.config import RunConfig
 from ngdiag._run.runner import run
 
@@ -24,7 +25,7 @@ def study(folder, inputs, **table):
 
 def first_map(result, variable):
     """The axes of the variable's first map in the report, and the share of it that has a value."""
-    panel = next(Panels(result, Findings(result), 0.05).maps(variable))
+    panel = next(Panels(read := Result(result), verdict_on(read)).maps(variable))
     ax = panel(ax=Figure().add_subplot())
     return ax, 1 - np.ma.getmaskarray(ax.collections[0].get_array()).mean()
 

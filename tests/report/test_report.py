@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 
 import ngdiag
 from ngdiag._cli import main
-from ngdiag._report.file import write_report
+from ngdiag._report.html.file import write_report
 from ngdiag._report.html.panels import Panels
-from ngdiag._results.findings import Findings
+from ngdiag._results.reader import Result
+from ngdiag._results.verdict import verdict_on
 
 NAME = '<script>alert("$x_{$")</script>'
 
@@ -38,7 +39,8 @@ class Page(HTMLParser):
 def page(tmp_path):
 
     def page(groups):
-        write_report(xr.DataTree.from_dict(groups), tmp_path / "new" / "page.html")
+        result = Result(xr.DataTree.from_dict(groups))
+        write_report(result, verdict_on(result), tmp_path / "new" / "page.html")
         assert [path.name for path in (tmp_path / "new").iterdir()] == ["page.html"]
         return Page(tmp_path / "new" / "page.html")
 
@@ -94,20 +96,20 @@ def test_comparisons_and_control_variables(page):
 def test_a_surface_field_is_one_mark_among_the_profiles():
     column = diagnosed(["t"], dims=("level", "step", "x"))
     surface = diagnosed(["ps"], dims=("level", "step", "x")).isel(level=0, drop=True)
-    result = xr.DataTree(column.assign(surface))
-    ax = next(Panels(result, Findings(result), 0.05).overview(False))(ax=Figure().add_subplot())
+    result = Result(xr.DataTree(column.assign(surface)))
+    ax = next(Panels(result, verdict_on(result)).overview(False))(ax=Figure().add_subplot())
     marks = [line.get_xdata() for line in ax.lines if "ps" in line.get_label()]
     np.testing.assert_allclose(marks, [[surface.ps_k2.mean()]])
 
 
 def test_a_variable_of_one_time_is_drawn_at_that_time(real_data):
     storm = ngdiag.open_ensemble(real_data / "ensembles/ens_storm.grib")
-    result = xr.DataTree(storm.ng.diagnose(["k2"]))
-    findings = Findings(result)
-    ax = next(Panels(result, findings, 0.05).overview(False))(ax=Figure().add_subplot())
+    result = Result(xr.DataTree(storm.ng.diagnose(["k2"])))
+    verdict = verdict_on(result)
+    ax = next(Panels(result, verdict).overview(False))(ax=Figure().add_subplot())
     (mark,) = (line for line in ax.lines if line.get_label() == "z")
     assert mark.get_xdata() == [78] and mark.get_transform() == ax.transData
-    assert findings.ranking[1].place == "+78 h"
+    assert verdict.ranking[1].place == "+78 h"
 
 
 def test_the_verdict_comes_first_and_in_order(tmp_path):

@@ -3,12 +3,22 @@ import pytest
 import xarray as xr
 
 from ngdiag._conventions.coordinate_text import value_texts
-from ngdiag._results.findings import Findings
+from ngdiag._report.summary import level_table, verdict_values
+from ngdiag._results.reader import Result
+from ngdiag._results.verdict import verdict_on
 
 COORDS = {
     "step": np.array([0, 6], "timedelta64[h]").astype("timedelta64[ns]"),
     "level": ("level", [500, 850], {"units": "hPa"}),
 }
+
+
+def judged(tree):
+    return verdict_on(Result(tree))
+
+
+def headline(verdict):
+    return verdict_values(verdict)["headline"]
 
 
 def field(variable, values, dims=("step", "level", "y", "x"), statistic="k2"):
@@ -29,28 +39,28 @@ def fields():
 def test_the_planted_peak_leads(fields):
     mask = (fields.y < 4).rename("cloudy")
     profiles = fields.ng.profile(by={"cloudy": mask, "clear": ~mask})
-    findings = Findings(xr.DataTree.from_dict({"/": fields, "profiles": profiles}))
-    q, t = findings.ranking
+    verdict = judged(xr.DataTree.from_dict({"/": fields, "profiles": profiles}))
+    q, t = verdict.ranking
     assert (q.variable, q.place, q.peak, q.points) == ("q", "850 hPa, +6 h, cloudy points", 52, 40)
     assert t.peak == 3 and t.overall == pytest.approx(float(fields.t_k2.mean()))
-    assert findings.undefined == ["dry"]
-    assert findings.headline().startswith("Least Gaussian: q at 850 hPa, +6 h, cloudy points,")
+    assert verdict.undefined == ["dry"]
+    assert headline(verdict).startswith("Least Gaussian: q at 850 hPa, +6 h, cloudy points,")
 
 
 def test_without_stored_profiles(fields):
-    findings = Findings(xr.DataTree(fields.chunk()))
-    assert findings.ranking[0].place == "850 hPa, +6 h"
-    table = findings.tables[1]
-    assert (table.levels, table.lead_times) == (["500 hPa", "850 hPa"], ["+0 h", "+6 h"])
-    np.testing.assert_allclose(table.values, [[2, 2], [2, 22]])
+    verdict = judged(xr.DataTree(fields.chunk()))
+    assert verdict.ranking[0].place == "850 hPa, +6 h"
+    table = level_table("q", Result(xr.DataTree(fields)).measured["q"])
+    assert (table["levels"], table["lead_times"]) == (["500 hPa", "850 hPa"], ["+0 h", "+6 h"])
+    np.testing.assert_allclose(table["values"], [[2, 2], [2, 22]])
 
 
 def test_without_a_horizontal_and_without_k2():
     series = field("sst", [1.0, 5.0], ["step"], "anderson")
-    findings = Findings(xr.DataTree(xr.Dataset({"sst_anderson": series})))
-    assert findings.headline() == "Least Gaussian: sst at +6 h, with mean A² 5.00."
-    nothing = Findings(xr.DataTree(xr.Dataset({"a": series.assign_attrs(statistic="std")})))
-    assert not nothing.ranking and "add k2" in nothing.headline()
+    verdict = judged(xr.DataTree(xr.Dataset({"sst_anderson": series})))
+    assert headline(verdict) == "Least Gaussian: sst at +6 h, with mean A² 5.00."
+    nothing = judged(xr.DataTree(xr.Dataset({"a": series.assign_attrs(statistic="std")})))
+    assert not nothing.ranking and "add k2" in headline(nothing)
 
 
 def test_dates_give_way_to_their_lead_times():
@@ -58,7 +68,7 @@ def test_dates_give_way_to_their_lead_times():
     series = field("u", [1.0, 5.0], ["time"]).assign_coords(
         time=dates, forecast_period=("time", [0, 24], {"units": "hours"})
     )
-    assert Findings(xr.DataTree(xr.Dataset({"u_k2": series}))).ranking[0].place == "+24 h"
+    assert judged(xr.DataTree(xr.Dataset({"u_k2": series}))).ranking[0].place == "+24 h"
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,15 @@ import ngdiag
 from ngdiag import NgdiagError
 from ngdiag._base import budgets
 from ngdiag._cli import main
-from ngdiag._report.summary import summarise
+from ngdiag._report.summary import verdict_values
+from ngdiag._results.reader import Result
+from ngdiag._results.verdict import verdict_on
 from ngdiag._run import runner
+
+
+def said_of(config):
+    with ngdiag.open_result(config.output) as tree:
+        return verdict_values(verdict_on(Result(tree)))
 
 
 def noise(members=40, levels=3, side=12, smoothing=0, seed=0):
@@ -98,7 +105,7 @@ def test_a_sample_that_misses_a_small_feature_says_so(settings, source):
     members[:, 0, :2, :20] = np.exp(3 * members[:, 0, :2, :20])
     members.to_netcdf(source)
     runner.run(config := settings(variables=None, field_test={"points": 8}, check_members=False))
-    assert "raise field_test.points" in summarise(config)["verdict"]["evidence"][-1]
+    assert "raise field_test.points" in said_of(config)["verdict"]["evidence"][-1]
 
 
 def test_many_small_planes_are_tested_over_all_times(settings, source):
@@ -107,9 +114,7 @@ def test_many_small_planes_are_tested_over_all_times(settings, source):
     xr.DataArray(values, dims=("member", "time", "level", "x"), name="t").to_netcdf(source)
     runner.run(config := settings(variables=None))
     assert ngdiag.open_result(config.output)["field_test/t_p_value"].dims == ("level",)
-    assert summarise(config)["headline"].startswith(
-        "Least Gaussian: t at level 1, pooled over time,"
-    )
+    assert said_of(config)["headline"].startswith("Least Gaussian: t at level 1, pooled over time,")
 
 
 def test_a_comparison_says_what_exceeds_noise(settings, source, tmp_path):
@@ -118,7 +123,7 @@ def test_a_comparison_says_what_exceeds_noise(settings, source, tmp_path):
     analysis = xr.Dataset({"t": members / 2, "q": members}).rename(member="number")
     analysis.transpose().to_netcdf(tmp_path / "analysis.nc")
     runner.run(config := settings(compare={"analysis": {"inputs": str(tmp_path / "analysis.nc")}}))
-    (said,) = summarise(config)["verdict"]["compared"]
+    (said,) = said_of(config)["verdict"]["compared"]
     assert said.endswith("for q, lower in 3 of 3 planes.") and "for t" not in said
     stored = ngdiag.open_result(config.output)["differences/analysis/test/q_mean_k2_difference"]
     before, after = (stats.normaltest(x.values).statistic for x in (np.exp(members / 2), members))

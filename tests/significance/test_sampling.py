@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from ngdiag._significance.sampling import POINT, Points, sample_points
+from ngdiag._significance.sampling import POINT, PlaneSample, Points
 
 
 @pytest.fixture
@@ -32,5 +32,5 @@ def test_a_field_without_some_dimensions_is_taken_at_the_same_points(members):
 
 
 def test_data_without_a_horizontal_have_planes_of_one_point(members):
-    sample = sample_points(members.isel(x=0, y=0).chunk(), "member", 10)
+    sample = PlaneSample.of(members.isel(x=0, y=0).chunk(), "member", [], 10, 0).members
     assert dict(sample.sizes) == {"member": 5, "level": 2, POINT: 1}

@@ -80,10 +80,15 @@ def _read(path: str, data_attrs: Mapping[Any, Any]) -> Positions:
         grid = xr.open_dataset(path, decode_times=False, **options)
     with naming_file(path), grid:
         _check_identity(path, grid.attrs, data_attrs)
-        for name, variable in grid.variables.items():
-            # In a grid file, plurals such as `lats` can be nothing else.
-            if quantity := position_of(str(name).removesuffix("s"), variable.attrs):
-                positions[quantity].append(_in_degrees(str(name), variable))
+        # In a grid file, plurals such as `lats` can be nothing else.
+        found = {
+            name: quantity
+            for name, variable in grid.variables.items()
+            if (quantity := position_of(str(name).removesuffix("s"), variable.attrs))
+        }
+        angles = xr.Dataset(coords={name: grid.variables[name] for name in found})
+        for name, quantity in found.items():
+            positions[quantity].append(_in_degrees(angles[name]))
         names = listed(grid.variables)
     if not all(positions.values()):
         raise NgdiagError(
@@ -103,12 +108,10 @@ def _check_identity(path: str, grid: Mapping[Any, Any], data: Mapping[Any, Any])
             )
 
 
-def _in_degrees(name: str, variable: xr.Variable) -> xr.Variable:
-    values = variable.to_base_variable().squeeze()
+def _in_degrees(angle: xr.DataArray) -> xr.Variable:
+    values = angle.variable.to_base_variable().squeeze()
     data = values.to_numpy()
-    return xr.Variable(
-        values.dims, np.degrees(data) if is_in_radians(name, variable.attrs) else data
-    )
+    return xr.Variable(values.dims, np.degrees(data) if is_in_radians(angle) else data)
 
 
 def _fit(grids: list[Positions], plane: Plane, tile: Hashable | None) -> dict[str, Any] | None:

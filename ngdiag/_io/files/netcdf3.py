@@ -41,7 +41,10 @@ def locate_all(path: str | Path) -> dict[str, Extent] | None:
     with Path(path).open("rb") as file:
         if not file.peek(3).startswith(b"CDF"):
             return None
-        records, variables = _HeaderParser(file).parse()
+        try:
+            records, variables = _HeaderParser(file).parse()
+        except (LookupError, ValueError, OverflowError, MemoryError) as error:
+            raise OSError("its header makes no sense") from error
     sizes = [c_strides(v.shape, v.dtype)[0] for v in variables if v.has_records]
     # A lone record variable is the one thing that the format does not pad to four bytes.
     record_size = sizes[0] if len(sizes) == 1 else sum(map(_padded, sizes))

@@ -185,3 +185,14 @@ def _expand_url(url: str) -> list[str]:
 def natural_key(path: str) -> tuple[list[str | int], str]:
     words = re.split(r"([0-9]+)", path)
     return [int(word) if index % 2 else word for index, word in enumerate(words)], path
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Where to write a file that then takes the place of `path`, which is whole until then."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -4,8 +4,6 @@ import json
 from collections.abc import Iterator
 from functools import partial
 
-import xarray as xr
-
 from ngdiag._base.text import percent
 from ngdiag._control.overfitting import stored_overfitting
 from ngdiag._conventions.coordinate_text import units_of
@@ -13,7 +11,8 @@ from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._report.html.opening import opening
 from ngdiag._report.html.page import Html, gallery, joined, page, table, tag
 from ngdiag._report.html.panels import Panels
-from ngdiag._results.findings import UNNAMED, ensemble_name, fields_of
+from ngdiag._report.sentences import UNNAMED, ensemble_text
+from ngdiag._results.reader import UNBALANCED, Result
 from ngdiag._results.verdict import Verdict
 from ngdiag._significance.power import SAMPLERS, detection_probability
 from ngdiag.plot._detection import detection, sampler_densities
@@ -21,11 +20,6 @@ from ngdiag.plot._detection import detection, sampler_densities
 _MEMBER_COUNTS = (8, 20, 30, 40, 50, 70, 90, 120, 160, 200)
 _MOST_SIMULATED = 1000
 _REPLICATES = 4000
-
-
-def _alpha(result: xr.DataTree) -> float:
-    marked = fields_of(result, "significant").values()
-    return float(next((field.attrs["alpha"] for field in marked if "alpha" in field.attrs), 0.05))
 
 
 def _profiles(panels: Panels) -> Iterator[Html]:
@@ -47,38 +41,32 @@ def _variables(panels: Panels) -> Iterator[Html]:
             panels.evolution(variable),
         )
         yield gallery("Each category's share of the points.", panels.shares(variable))
-        where = "At the level and lead time" if variable in panels.positions else "One slice"
-        why = f" of its peak in {panels.findings.measure}" if variable in panels.positions else ""
+        where = "One slice"
+        if variable in panels.positions and (measure := panels.result.measure):
+            where = f"At the level and lead time of its peak in {measure.label}"
         yield gallery(
-            f"{where}{why}. Grey is no value, and a line on a colour bar is the critical value.",
+            f"{where}. Grey is no value, and a line on a colour bar is the critical value.",
             panels.maps(variable),
         )
 
 
-def _differences(panels: Panels) -> list[str]:
-    group = panels.result.children.get("differences")
-    return [] if group is None else list(group.children)
-
-
 def _control_variables(panels: Panels) -> Iterator[Html]:
-    balance = panels.result.children.get("balance")
-    if balance is not None and (warning := stored_overfitting(balance.to_dataset())):
+    if warning := stored_overfitting(panels.result.balance):
         yield tag("p", tag("strong", warning))
     yield gallery("Horizontal means of the control variables.", panels.overview(control=True))
     yield gallery("Each variable and its unbalanced part.", panels.unbalanced())
-    if "unbalanced" in _differences(panels):
+    if UNBALANCED in panels.result.differences:
         caption = "Unbalanced minus total: blue where removing the balance makes it more Gaussian."
-        yield gallery(caption, panels.compared_maps("unbalanced"))
+        yield gallery(caption, panels.compared_maps(UNBALANCED))
 
 
 def _comparisons(panels: Panels, members: int) -> Iterator[Html]:
     yield gallery("Horizontal means of each ensemble.", panels.compared_profiles())
-    reference = ensemble_name(panels.result)
-    for name in _differences(panels):
-        if name != "unbalanced":
+    reference = ensemble_text(panels.result.name)
+    for name in panels.result.differences:
+        if name != UNBALANCED:
             yield tag("h3", f"{name} against {reference}")
-            count = panels.result[f"ensembles/{name}"].attrs.get("member_count", members)
-            if count != members:
+            if (count := panels.result.compared[name].member_count or members) != members:
                 warning = f"{name} has {count} members and {reference} has {members}"
                 yield tag("p", tag("strong", f"{warning}, which alone changes K²."))
             caption = f"{name}, and {name} minus {reference}, at the peak of {reference}."
@@ -107,7 +95,7 @@ def _detection(members: int, alpha: float) -> Iterator[Html]:
     )
 
 
-def _contents(result: xr.DataTree) -> Iterator[Html]:
+def _contents(result: Result) -> Iterator[Html]:
     rows = [
         (
             node.path,
@@ -116,43 +104,39 @@ def _contents(result: xr.DataTree) -> Iterator[Html]:
             units_of(field),
             " × ".join(map(str, field.dims)),
         )
-        for node in result.subtree
+        for node in result.tree.subtree
         for name, field in node.dataset.data_vars.items()
     ]
     listing = table(("Group", "Name", "Meaning", "Units", "Dimensions"), rows)
     yield tag("details", tag("summary", f"All {len(rows)} stored variables"), listing)
-    settings = json.dumps(
-        json.loads(result.attrs.get("ngdiag_config", "{}")), indent=2, ensure_ascii=False
-    )
+    settings = json.dumps(result.config, indent=2, ensure_ascii=False)
     yield tag("details", tag("summary", "Settings"), tag("pre", settings))
-    if inputs := json.loads(result.attrs.get("ngdiag_inputs", "[]")):
-        paths = "\n".join(str(entry["path"]) for entry in inputs)
+    if inputs := result.inputs:
+        paths = "\n".join(map(str, inputs))
         yield tag("details", tag("summary", f"Input files ({len(inputs)})"), tag("pre", paths))
 
 
-def document(verdict: Verdict) -> str:
-    result, findings = verdict.result, verdict.findings
-    members, alpha = int(result.attrs.get("member_count", 0)), _alpha(result)
-    panels = Panels(result, findings, alpha)
+def document(result: Result, verdict: Verdict) -> str:
+    members, panels = result.member_count, Panels(result, verdict)
     parts = {
         "Profiles": _profiles(panels),
         "By variable": _variables(panels),
         "Control variables": _control_variables(panels),
         "Comparisons": _comparisons(panels, members),
-        "What the test can detect": _detection(members, alpha),
+        "What the test can detect": _detection(members, result.alpha),
         "Contents and settings": _contents(result),
     }
     sections = {title: html for title, part in parts.items() if (html := joined(part))}
     anchors = {title: title.lower().replace(" ", "-") for title in sections}
-    kind = "a synthetic ensemble" if result.attrs.get("synthetic") else "an ensemble"
+    kind = "a synthetic ensemble" if result.is_synthetic else "an ensemble"
     title = f"Non-Gaussianity of {kind} of {members} members"
-    name = ensemble_name(result)
+    name = ensemble_text(result.name)
     diagnosed = "Diagnosed" if name == UNNAMED else f"Ensemble “{name}”, diagnosed"
     return page(
         title,
         tag("h1", title),
-        tag("p", f"{diagnosed} by ngdiag {result.attrs.get('ngdiag_version', '')}", class_="note"),
-        *opening(verdict, panels, members),
+        tag("p", f"{diagnosed} by ngdiag {result.version}", class_="note"),
+        *opening(verdict, panels),
         tag(
             "nav",
             *(joined([tag("a", title, href=f"#{anchors[title]}"), " "]) for title in sections),

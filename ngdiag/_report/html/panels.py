@@ -7,38 +7,32 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ngdiag._conventions.dimensions import find_lead_dim, find_level_dim, horizontal_dims
 from ngdiag._conventions.model_variables import UNBALANCED_SUFFIX
 from ngdiag._report.html.page import Panel
-from ngdiag._results.findings import (
-    Findings,
-    ensemble_name,
-    fields_of,
+from ngdiag._report.sentences import ensemble_text
+from ngdiag._results.fields import (
+    DIFFERENCE,
+    category_dim,
     pooled_mean,
-    profiles_of,
+    role_of,
+    statistic_of,
+    variable_of,
     whole_domain,
 )
+from ngdiag._results.reader import Result, of_statistic
+from ngdiag._results.verdict import Verdict
 from ngdiag._significance.comparison import EXPERIMENT
 from ngdiag._significance.point_tests import significant
 from ngdiag._statistics.definition import OutputRole
-from ngdiag._statistics.registry import STATISTICS
-from ngdiag.plot import _colours, _inputs, _style
+from ngdiag.plot import _colours
 from ngdiag.plot._maps import field_map, level_lead_time
 from ngdiag.plot._profiles import profile
 from ngdiag.plot._shapes import skew_kurt_plane
 
 _CONTROL_VARIABLES = ("vorticity", "divergence")
-# Parameters and bookkeeping, which say little as a picture. The table of contents lists them.
-_NOT_DRAWN = (
-    "significant",
-    *(
-        output.name
-        for row in STATISTICS.values()
-        for output in row.outputs
-        if output.role is OutputRole.PARAMETER
-    ),
-)
 _ORDER = ("z_skewness", "z_kurtosis", "skewness", "excess_kurtosis", "p_value", "mean", "std")
 _IN_OWN_UNITS = ("mean", "std")
 _MOST_CELLS = 700
@@ -51,9 +45,7 @@ def is_control(variable: str) -> bool:
 
 def _is_informative(field: xr.DataArray) -> bool:
     """An unbalanced variable is a perturbation, whose mean is rounding noise."""
-    return _style.statistic_of(field) != "mean" or not _style.variable_of(field).endswith(
-        UNBALANCED_SUFFIX
-    )
+    return statistic_of(field) != "mean" or not variable_of(field).endswith(UNBALANCED_SUFFIX)
 
 
 def _averaged(summaries: xr.DataArray, *keep: Hashable | None) -> xr.DataArray:
@@ -70,7 +62,7 @@ def _has_axis(summaries: xr.DataArray) -> bool:
 def _draw_profile(lines: xr.DataArray | xr.Dataset, alpha: float, ax: Axes) -> Axes:
     profile(lines, ax=ax, alpha=alpha)
     arrays = list(lines.values()) if isinstance(lines, xr.Dataset) else [lines]
-    arrays = [array for array in arrays if _style.statistic_of(array) in ("k2", "mean_k2")]
+    arrays = [array for array in arrays if statistic_of(array) in ("k2", "mean_k2")]
     if any((array > _LOG_AXIS_FROM).any() for array in arrays):
         upright = any(map(find_level_dim, arrays))
         (ax.set_xscale if upright else ax.set_yscale)("log")
@@ -89,26 +81,20 @@ def _thinned(field: xr.DataArray) -> xr.DataArray:
 class Panels:
     """The panels of each part of the report. A part that the result lacks has none."""
 
-    def __init__(self, result: xr.DataTree, findings: Findings, alpha: float) -> None:
-        self.result, self.findings, self.alpha = result, findings, alpha
-        self.fields = list(filter(_is_informative, result.dataset.data_vars.values()))
-        held = set(map(_style.statistic_of, self.fields)) - {""}
-        self.statistics = [
-            s
-            for s in dict.fromkeys([findings.statistic, *_ORDER, *sorted(held)])
-            if s and s in held
-        ]
-        quantities = {_style.statistic_of(f) for f in self.fields if f.dtype.kind == "f"}
-        drawn = [s for s in self.statistics if s in quantities and s not in _NOT_DRAWN]
-        self.profiles = {statistic: profiles_of(result, statistic) for statistic in drawn}
-        self.positions = {finding.variable: finding.position for finding in findings.ranking}
-        described = (f.attrs.get("source_variable") for f in self.fields if "mask" not in f.attrs)
-        self.variables = list(dict.fromkeys([*self.positions, *filter(None, described)]))
+    def __init__(self, result: Result, verdict: Verdict) -> None:
+        self.result, self.alpha = result, result.alpha
+        self.measure = result.measure.statistic if result.measure else ""
+        fields = [f for own in result.fields.values() for f in own.values() if _is_informative(f)]
+        held = set(map(statistic_of, fields))
+        order = dict.fromkeys([self.measure, *_ORDER, *sorted(held)])
+        self.statistics = [s for s in order if s in held and role_of(s) is not OutputRole.PARAMETER]
+        quantities = {statistic_of(field) for field in fields if field.dtype.kind == "f"}
+        self.profiles = {s: result.profiles(s) for s in self.statistics if s in quantities}
+        self.positions = {finding.variable: finding.position for finding in verdict.ranking}
+        self.variables = list(dict.fromkeys([*self.positions, *result.fields]))
 
-    def profile(self, lines: xr.DataArray | xr.Dataset | dict[str, xr.DataArray]) -> Panel:
-        return partial(
-            _draw_profile, xr.Dataset(lines) if isinstance(lines, dict) else lines, self.alpha
-        )
+    def profile(self, lines: xr.DataArray | xr.Dataset) -> Panel:
+        return partial(_draw_profile, lines, self.alpha)
 
     def _slice(self, field: xr.DataArray, variable: str | None) -> xr.DataArray:
         """The level and time of the variable's peak; failing that the middle and the last."""
@@ -133,7 +119,7 @@ class Panels:
         """A sentence on the dimensions that no line of a profile shows, if there are any."""
         dims = {
             str(dim)
-            for summaries in self.findings.profiles.values()
+            for summaries in self.result.measured.values()
             for dim, size in summaries.sizes.items()
             if size > 1
             and dim
@@ -147,23 +133,21 @@ class Panels:
             chosen = {name: p for name, p in profiles.items() if is_control(name) == control}
             if statistic in _IN_OWN_UNITS or not any(map(_has_axis, chosen.values())):
                 continue
-            summaries = ["mean"]
-            if "p_value" in statistic:  # the mean of p-values means little
-                held = next(iter(chosen.values()))["summary"].values
-                summaries = [name for name in ("rejected", "significant") if name in held]
             # Beside variables with levels, a surface field is one value, over all its lead times.
             find = find_level_dim if any(map(find_level_dim, chosen.values())) else find_lead_dim
-            for summary in summaries:
+            is_p_value = role_of(statistic) is OutputRole.P_VALUE
+            for summary in ("rejected", "significant") if is_p_value else ("mean",):
                 lines = {
-                    n: pooled_mean(whole_domain(p), (find(p),), summary) for n, p in chosen.items()
+                    name: pooled_mean(whole_domain(p), (find(p),), summary)
+                    for name, p in chosen.items()
+                    if summary in p["summary"].values  # a variable without planes has no shares
                 }
-                yield self.profile(
-                    {n: line.assign_coords(summary=summary) for n, line in lines.items()}
-                )
+                if lines:
+                    yield self.profile(xr.Dataset(lines).assign_coords(summary=summary))
 
     def evolution(self, variable: str) -> Iterator[Panel]:
         """One variable by level, lead time and stratum, with its mean and spread."""
-        summaries = self.findings.profiles.get(variable)
+        summaries = self.result.measured.get(variable)
         if summaries is not None and _has_axis(summaries):
             level, lead = find_level_dim(summaries), find_lead_dim(summaries)
             strata = (
@@ -183,10 +167,8 @@ class Panels:
 
     def shares(self, variable: str) -> Iterator[Panel]:
         """The stored profiles of a variable's flags, such as `kind`, over all its lead times."""
-        stored = self.result.children.get("profiles")
-        for field in () if stored is None else stored.dataset.data_vars.values():
-            category = _inputs.category_dim(field)
-            if category and _style.variable_of(field) == variable and _has_axis(field):
+        for field in self.result.stored_profiles.get(variable, {}).values():
+            if (category := category_dim(field)) and _has_axis(field):
                 kept = (find_level_dim(field) or find_lead_dim(field), category)
                 shares = whole_domain(field)
                 over = [dim for dim in shares.dims if dim not in kept]
@@ -194,19 +176,15 @@ class Panels:
 
     def maps(self, variable: str) -> Iterator[Panel]:
         """Each of a variable's fields at its peak, and its shapes there."""
-        mine = (f for f in self.fields if f.attrs.get("source_variable") == variable)
-        fields = {_style.statistic_of(field): field for field in mine}
-        own = {statistic: fields[statistic] for statistic in self.statistics if statistic in fields}
-        # K² with its dots says what the p-value would.
-        hidden = (*_NOT_DRAWN, "p_value") if "k2" in own else _NOT_DRAWN
-        for statistic, field in own.items():
-            is_status = statistic.endswith("status")  # zero throughout means that all is well
-            if statistic in hidden or (is_status and not self._slice(field, variable).any()):
+        own = self.result.fields[variable]
+        for statistic in (s for s in self.statistics if s in own and _is_informative(own[s])):
+            field, is_status = own[statistic], role_of(statistic) is OutputRole.STATUS
+            is_dotted = statistic == "p_value" and "k2" in own  # K² with its dots says as much
+            if is_dotted or (is_status and not self._slice(field, variable).any()):
                 continue
-            tested = statistic == self.findings.statistic and horizontal_dims(field)
-            yield from self._map(
-                field, variable, significant=self._significant(own, variable) if tested else None
-            )
+            tested = statistic == self.measure and horizontal_dims(field)
+            marks = self._significant(own, variable) if tested else None
+            yield from self._map(field, variable, significant=marks)
         if {"skewness", "excess_kurtosis"} <= own.keys():
             shape = xr.Dataset({name: own[name] for name in ("skewness", "excess_kurtosis")})
             if horizontal_dims(own["skewness"]):
@@ -223,29 +201,21 @@ class Panels:
         return None
 
     def masks(self) -> Iterator[Panel]:
-        for field in self.fields:
-            if "mask" in field.attrs:
-                named = field.assign_attrs(
-                    source_variable=f"{field.attrs['mask']} mask", statistic=""
-                )
-                yield from self._map(named, None)
+        for name, mask in self.result.masks.items():
+            named = mask.assign_attrs(source_variable=f"{name} mask", statistic="")
+            yield from self._map(named, None)
 
     def unbalanced(self) -> Iterator[Panel]:
         """Each variable against its unbalanced part."""
-        profiles = self.findings.profiles
+        profiles = self.result.measured
         for variable, total in profiles.items():
             part = profiles.get(variable + UNBALANCED_SUFFIX)
             if part is not None and _has_axis(total):
                 yield self.profile(_side_by_side({"total": total, "unbalanced": part}))
 
-    def _ensembles(self) -> dict[str, xr.DataTree]:
-        others = self.result.children.get("ensembles")
-        own = ensemble_name(self.result)
-        return {} if others is None else {own: self.result, **others.children}
-
     def compared_profiles(self) -> Iterator[Panel]:
-        statistic = self.findings.statistic or ""
-        profiles = {name: profiles_of(tree, statistic) for name, tree in self._ensembles().items()}
+        ensembles = {ensemble_text(self.result.name): self.result, **self.result.compared}
+        profiles = {name: each.profiles(self.measure) for name, each in ensembles.items()}
         for variable in self.variables:
             found = {name: own[variable] for name, own in profiles.items() if variable in own}
             if len(found) > 1 and all(map(_has_axis, found.values())):
@@ -253,20 +223,18 @@ class Panels:
 
     def compared_maps(self, name: str) -> Iterator[Panel]:
         """Another ensemble's measure on the reference's scale, and the differences from it."""
-        statistic, other = self.findings.statistic or "", self._ensembles().get(name)
+        other, ours = self.result.compared.get(name), of_statistic(self.result.fields, self.measure)
+        theirs = of_statistic(other.fields, self.measure) if other else {}
         for variable in self.variables:
-            ours = fields_of(self.result, statistic).get(variable)
-            theirs = None if other is None else fields_of(other, statistic).get(variable)
-            if ours is not None and theirs is not None and horizontal_dims(ours):
-                values = _thinned(self._slice(ours, variable)).values
-                scale = {"norm": _colours.continuous(values, statistic, {})["norm"]}
-                yield from self._map(theirs.assign_coords({EXPERIMENT: name}), variable, **scale)
-            differences = self.result[f"differences/{name}"].dataset.data_vars.values()
-            for field in filter(_is_informative, differences):
-                kind = _style.statistic_of(field).removesuffix("_difference")
-                if field.attrs.get("source_variable") == variable and kind in (statistic, "mean"):
+            if variable in ours.keys() & theirs.keys() and horizontal_dims(ours[variable]):
+                values = _thinned(self._slice(ours[variable], variable)).values
+                norm = _colours.continuous(values, self.measure, {})["norm"]
+                labelled = theirs[variable].assign_coords({EXPERIMENT: name})
+                yield from self._map(labelled, variable, norm=norm)
+            for statistic, field in self.result.differences[name].get(variable, {}).items():
+                if statistic in (self.measure, "mean") and _is_informative(field):
                     yield from self._map(
-                        field.assign_attrs(statistic=f"{kind}_difference"), variable
+                        field.assign_attrs(statistic=statistic + DIFFERENCE), variable
                     )
 
 
@@ -274,3 +242,15 @@ def _side_by_side(profiles: dict[str, xr.DataArray], by_time: bool = False) -> x
     lines = [_averaged(p, find_lead_dim(p) if by_time else None) for p in profiles.values()]
     stacked = xr.concat(lines, EXPERIMENT, coords="minimal", compat="override", join="override")
     return stacked.assign_coords({EXPERIMENT: np.array(list(profiles), object)})
+
+
+def demo_figure(result: Result, verdict: Verdict) -> Figure:
+    """All variables, then the least Gaussian one by stratum and on a map."""
+    panels, worst = Panels(result, verdict), verdict.ranking[0].variable
+    figure = Figure(figsize=(12.5, 4.4), layout="constrained")
+    parts = (panels.overview(control=False), panels.evolution(worst), panels.maps(worst))
+    for ax, part in zip(figure.subplots(1, 3, width_ratios=(1, 1, 1.15)), parts, strict=True):
+        next(part)(ax=ax)
+    figure.axes[0].set_title("all lead times")
+    figure.suptitle(f"Synthetic ensemble of {result.member_count} members")
+    return figure

@@ -63,7 +63,7 @@ def test_shallow_water_keeps_mass_and_a_positive_height():
 def test_models_refuse_bad_settings():
     with pytest.raises(NgdiagError, match="advances 40 values"):
         Lorenz96()(np.ones(39))
-    with pytest.raises(NgdiagError, match="steps must be an integer"):
+    with pytest.raises(NgdiagError, match="steps must be a whole number"):
         Lorenz63(steps=0.5)
 
 

@@ -8,23 +8,12 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._io.files import netcdf3
 from ngdiag._io.innovations import foreign
 from ngdiag._io.innovations.columns import NoObservationsError, Request, Table, with_other_columns
 from ngdiag._io.innovations.netcdf import gsi, ioda
 
 _ROW_DIMENSIONS = ("Location", "nlocs", "nobs")
-
-
-def _check_length(path: Path) -> None:
-    """The NetCDF library reads zeros beyond the end of a classic file; scipy notices."""
-    from scipy.io import netcdf_file
-
-    with path.open("rb") as file:
-        if file.peek(4)[:4] in (b"CDF\x01", b"CDF\x02"):
-            try:
-                netcdf_file(file, mmap=False).close()
-            except (ValueError, TypeError, IndexError) as error:
-                raise OSError("it ends before its last record") from error
 
 
 def _decoded(variable: xr.Variable) -> xr.Variable:
@@ -68,7 +57,7 @@ def _read_plain(path: Path, request: Request) -> Table:
 def read_netcdf(path: Path, request: Request) -> list[Table]:
     """Read whichever of the three layouts the file has."""
     try:
-        _check_length(path)
+        netcdf3.locate_all(path)
         with netCDF4.Dataset(path) as file:
             rows = [file.dimensions[name] for name in _ROW_DIMENSIONS if name in file.dimensions]
             if not all(map(len, rows)) or not (file.variables or file.groups):
@@ -78,7 +67,7 @@ def read_netcdf(path: Path, request: Request) -> list[Table]:
             if gsi.recognises(file):
                 return gsi.read_gsi(file, request)
         return [_read_plain(path, request)]
-    except (OSError, RuntimeError) as error:
+    except (OSError, RuntimeError, EOFError) as error:
         cause = getattr(error, "strerror", None) or error
         raise NgdiagError(
             f"The NetCDF file is cut short or damaged ({cause}). Copy the file again."
