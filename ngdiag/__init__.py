@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ngdiag._demo import demo_ensemble
     from ngdiag._io.innovations import open_innovations
     from ngdiag._io.opening import open_ensemble
-    from ngdiag._io.store import open_result
+    from ngdiag._io.store.result import open_result
     from ngdiag._report.html.file import report
     from ngdiag._run.calls import run
     from ngdiag._significance.comparison import compare
@@ -36,7 +36,7 @@ _HOMES = {
     "members_needed": "_significance.power",
     "open_ensemble": "_io.opening",
     "open_innovations": "_io.innovations",
-    "open_result": "_io.store",
+    "open_result": "_io.store.result",
     "report": "_report.html.file",
     "run": "_run.calls",
 }

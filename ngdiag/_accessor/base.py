@@ -2,15 +2,14 @@
 
 import html
 from collections.abc import Hashable
-from typing import Generic, TypeVar
+from typing import Generic
 
 import xarray as xr
 
 from ngdiag._base.text import listed
 from ngdiag._conventions import dimensions
+from ngdiag._conventions.alignment import Data
 from ngdiag._dask.chunks import require_task_graphs
-
-Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
 
 class AccessorBase(Generic[Data]):

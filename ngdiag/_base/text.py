@@ -18,6 +18,11 @@ def first_few(items: Sequence[object], most: int = 40, separator: str = ", ") ->
     return listed(items, separator)
 
 
+def first_and_last(items: Sequence[object], first: int) -> str:
+    """A list without its middle, where the range matters."""
+    return listed([*items[:first], "…", items[-1]] if len(items) > first + 2 else items)
+
+
 def first_and_count(items: Sequence[object]) -> str:
     """Such as `a.nc and 89 more`."""
     return f"{items[0]} and {len(items) - 1} more" if items[1:] else str(items[0])

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._base.text import listed
-from ngdiag._conventions.dimensions import horizontal_dims, named_by_attribute
+from ngdiag._conventions.dimensions import Labelled, horizontal_dims, named_by_attribute
 from ngdiag._conventions.latitudes import LATITUDE, LONGITUDE, ROTATED, says, y_and_x
 from ngdiag._conventions.positions import grid_mapping, in_degrees, position_names, projection
 from ngdiag._conventions.units import metres
@@ -19,7 +19,6 @@ EARTH_RADIUS = 6_371_229.0
 _MAP_FACTORS = (("MAPFAC_MX", "MAPFAC_MY"), ("MAPFAC_M", "MAPFAC_M"))  # WRF's, along x and y
 
 PlaneDims = tuple[Hashable, Hashable]  # y, x
-Source = xr.DataArray | xr.Dataset
 
 
 class Survey(NamedTuple):
@@ -119,7 +118,7 @@ def _values(coordinate: xr.DataArray, period: float | None = None) -> np.ndarray
     return even if np.abs(values - even).max() <= rounding else values
 
 
-def describe_grid(field: xr.DataArray, source: Source) -> Grid:
+def describe_grid(field: xr.DataArray, source: Labelled) -> Grid:
     """The grid of `field`, which is `source` or one of its variables, as far as labels say."""
     dims = y_dim, x_dim = _plane_dims(field)
     (y, y_kind), (x, x_kind) = _axis(field, y_dim, LATITUDE), _axis(field, x_dim, LONGITUDE)
@@ -152,7 +151,7 @@ def describe_grid(field: xr.DataArray, source: Source) -> Grid:
     return _surveyed(grid, survey, source)
 
 
-def _surveyed(grid: Grid, survey: Survey, source: Source) -> Grid:
+def _surveyed(grid: Grid, survey: Survey, source: Labelled) -> Grid:
     """The grid with its survey, or a plane if the positions are only placeholders."""
     known = _in_memory(survey.positions, grid.dims)
     if known:

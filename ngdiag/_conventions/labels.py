@@ -32,6 +32,16 @@ def grid_mapping_attrs(source: xr.DataArray) -> dict[str, Any]:
     return {} if mapping is None else {"grid_mapping": mapping}
 
 
+def as_mask(
+    values: xr.Variable, source: xr.DataArray, name: str, meanings: str, **attrs: str
+) -> xr.DataArray:
+    """Booleans on the points of `source`, as CF flags. `meanings` names false, and then true."""
+    flags = {"flag_values": np.array([0, 1], np.int8), "flag_meanings": meanings}
+    own = {"long_name": f"{name} mask", "units": "1", **flags, **attrs}
+    mask = xr.Variable(values.dims, values.data, grid_mapping_attrs(source) | own)
+    return xr.DataArray(mask, result_coords(source, values.dims))
+
+
 def result_coords(source: xr.DataArray | xr.Dataset, dims: Collection[Hashable]) -> xr.Coordinates:
     """The coordinates and grid mappings of `source` that lie within `dims`, free of encoding."""
     holder = source if isinstance(source, xr.Dataset) else source.coords.to_dataset()

@@ -8,8 +8,8 @@ from ngdiag._base.errors import NgdiagError, missing_extra, warn
 from ngdiag._conventions.dimensions import with_stated_role
 from ngdiag._io.ensemble.contents.file_contents import ContentsBuilder, FileContents
 from ngdiag._io.ensemble.grid_file import with_positions
+from ngdiag._io.ensemble.joining.chunks import Assembly
 from ngdiag._io.ensemble.joining.combine import combine
-from ngdiag._io.ensemble.joining.dataset import Assembly
 from ngdiag._io.ensemble.netcdf import reader
 from ngdiag._io.ensemble.options import Names, ReadingOptions, names_in
 from ngdiag._io.files import templates

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._conventions import dimensions
-from ngdiag._conventions.labels import grid_mapping_attrs, regular, result_coords
+from ngdiag._conventions.labels import as_mask, regular
 from ngdiag._conventions.units import grams_per_kilogram, pascals
 from ngdiag._dask.chunks import chunk_if_unread
 from ngdiag._dask.columns import count_members
@@ -53,19 +53,9 @@ def cloud_mask(
     cloudy, present = count_members(amount, factors, limit)
     mask = regular(xr.Variable(amount.dims[2:], cloudy / np.maximum(present, 1) > share))
     criterion = _CRITERIA[method].format(threshold)
-    mask.encoding, mask.attrs = (
-        {},
-        grid_mapping_attrs(water)
-        | {
-            "long_name": "cloud mask",
-            "units": "1",
-            "statistic": "cloud_mask",
-            "flag_values": np.array([0, 1], np.int8),
-            "flag_meanings": "clear cloudy",
-            "comment": f"Cloudy where {criterion} in more than {share:g} of the members.",
-        },
-    )
-    return xr.DataArray(mask, result_coords(water, mask.dims), name=water.name)
+    comment = f"Cloudy where {criterion} in more than {share:g} of the members."
+    attrs = {"statistic": "cloud_mask", "comment": comment}
+    return as_mask(mask, water, "cloud", "clear cloudy", **attrs).rename(water.name)
 
 
 def _check_options(threshold: float, share: float, method: str, pressure: Any) -> None:

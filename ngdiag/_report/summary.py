@@ -12,7 +12,7 @@ import xarray as xr
 from ngdiag._base.text import first_and_count, format_bytes, printable
 from ngdiag._conventions.coordinate_text import labelling, value_texts
 from ngdiag._conventions.dimensions import find_lead_dim, find_level_dim
-from ngdiag._io.store import open_result
+from ngdiag._io.store.result import open_result
 from ngdiag._report.html.file import check_report_path, write_report
 from ngdiag._report.sentences import leading_topic, sentences
 from ngdiag._report.terminal import echo_facts, echo_table

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._base.toml import as_toml, validate
-from ngdiag._io.store import open_result
+from ngdiag._io.store.result import open_result
 from ngdiag._report.html.file import write_report
 from ngdiag._report.summary import echo_plan, echo_summary, echo_written, summary_values
 from ngdiag._report.terminal import echo_json

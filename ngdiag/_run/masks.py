@@ -3,12 +3,11 @@
 from collections import Counter
 from collections.abc import Mapping
 
-import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
 from ngdiag._conventions.alignment import snap_to_grid
-from ngdiag._conventions.labels import grid_mapping_attrs, result_coords
+from ngdiag._conventions.labels import as_mask
 from ngdiag._io.files.paths import naming_file
 from ngdiag._profiles.strata import named_masks
 from ngdiag._run.config import Mask
@@ -94,15 +93,4 @@ def _above(name: str, mask: Mask, field: xr.DataArray, ensemble: Ensemble) -> xr
     if dim in values.dims:
         above = above.sum(dim) / values.notnull().sum(dim).clip(min=1) > mask.share
         comment += f" in more than {mask.share:g} of the members"
-    above.encoding, above.attrs = (
-        {},
-        grid_mapping_attrs(field)
-        | {
-            "long_name": f"{name} mask",
-            "units": "1",
-            "flag_values": np.array([0, 1], np.int8),
-            "flag_meanings": f"not_{name} {name}",
-            "comment": f"{comment}.",
-        },
-    )
-    return xr.DataArray(above, result_coords(field, above.dims))
+    return as_mask(above, field, name, f"not_{name} {name}", comment=f"{comment}.")

@@ -12,8 +12,7 @@ from ngdiag._base.errors import NgdiagError, warn
 from ngdiag._base.text import format_bytes
 from ngdiag._control.overfitting import stored_overfitting
 from ngdiag._dask.chunks import require_task_graphs
-from ngdiag._io.store import open_result
-from ngdiag._io.store.result import result_attributes
+from ngdiag._io.store.result import open_result, result_attributes
 from ngdiag._io.store.work import WorkFolder, check_paths
 from ngdiag._report.html.file import check_report_path
 from ngdiag._results.reader import MAIN, Result

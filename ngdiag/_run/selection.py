@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
+from ngdiag._base.text import first_and_last
 from ngdiag._conventions.alignment import RELATIVE_TOLERANCE, Data
 from ngdiag._run.config import Range
 
-_LABELS_SHOWN = 12
+_FIRST_LABELS = 10
 
 
 def select(ensemble: Data, selections: Mapping[Any, Any]) -> Data:
@@ -95,9 +96,7 @@ def _listing(labels: np.ndarray) -> str:
         texts = list(np.datetime_as_string(labels, unit="m"))
     else:
         texts = [str(label) for label in labels]
-    if len(texts) > _LABELS_SHOWN:
-        texts = [*texts[: _LABELS_SHOWN - 2], "...", texts[-1]]
-    return f"Its labels are: {', '.join(texts)}."
+    return f"Its labels are: {first_and_last(texts, _FIRST_LABELS)}."
 
 
 def _as_slice(positions: np.ndarray) -> slice | np.ndarray:

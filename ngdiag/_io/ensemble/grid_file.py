@@ -15,8 +15,8 @@ from ngdiag._conventions.models import is_in
 from ngdiag._io.files import templates
 from ngdiag._io.files.paths import Paths, file_format, find_inputs, naming_file
 
-Positions = dict[str, list[xr.Variable]]  # all latitudes, and all longitudes
-Plane = dict[Hashable, int]
+Angles = dict[str, list[xr.Variable]]  # all latitudes, and all longitudes
+Sizes = dict[Hashable, int]
 
 
 def with_positions(ensemble: xr.Dataset, paths: Paths) -> xr.Dataset:
@@ -24,7 +24,7 @@ def with_positions(ensemble: xr.Dataset, paths: Paths) -> xr.Dataset:
     inputs = templates.typed(find_inputs(paths))
     tile, ordered = _tiles(ensemble, inputs)
     grids = [_read(path, ensemble.attrs) for path in ordered]
-    planes: list[Plane] = []
+    planes: list[Sizes] = []
     for field in ensemble.values():
         plane = {dim: field.sizes[dim] for dim in horizontal_dims(field) if dim != tile}
         planes += [plane] if plane and plane not in planes else []
@@ -69,11 +69,11 @@ def _tiles(
     return tile, paths
 
 
-def _read(path: str, data_attrs: Mapping[Any, Any]) -> Positions:
+def _read(path: str, data_attrs: Mapping[Any, Any]) -> Angles:
     if (kind := file_format(path)) == "grib":
         raise NgdiagError(f"The grid file {path} is GRIB. Give the model's NetCDF grid file.")
     options: Any = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {}
-    positions: Positions = {"latitude": [], "longitude": []}
+    positions: Angles = {"latitude": [], "longitude": []}
     with naming_file(path), warnings.catch_warnings():
         # GEOS has such a variable, which holds no positions.
         warnings.filterwarnings("ignore", "Duplicate dimension names")
@@ -114,7 +114,7 @@ def _in_degrees(angle: xr.DataArray) -> xr.Variable:
     return xr.Variable(values.dims, np.degrees(data) if is_in_radians(angle) else data)
 
 
-def _fit(grids: list[Positions], plane: Plane, tile: Hashable | None) -> dict[str, Any] | None:
+def _fit(grids: list[Angles], plane: Sizes, tile: Hashable | None) -> dict[str, Any] | None:
     """The positions of a plane's points, and how early the grid file lists them."""
     found: dict[str, Any] = {}
     for kind, units in UNITS.items():
@@ -128,7 +128,7 @@ def _fit(grids: list[Positions], plane: Plane, tile: Hashable | None) -> dict[st
     return found if {*found["latitude"].dims, *found["longitude"].dims} >= set(plane) else None
 
 
-def _choose(variables: list[xr.Variable], plane: Plane) -> tuple[int, xr.Variable] | None:
+def _choose(variables: list[xr.Variable], plane: Sizes) -> tuple[int, xr.Variable] | None:
     """Positions on the plane's own dimensions, else on others of the same shape."""
     for rank, variable in enumerate(variables):
         if dict(variable.sizes) == plane:

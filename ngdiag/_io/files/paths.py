@@ -17,7 +17,7 @@ Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Inputs = dict[str, Labels]  # for each file, what its path says of it
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata")
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HDF5_SIGNATURE_OFFSETS = (0, 512, 1024, 2048)
 _INDEX_SUFFIX = ".idx"  # left beside GRIB files by cfgrib and wgrib2
 _WITH_IRIS = (
@@ -110,7 +110,7 @@ def file_format(path: str) -> str:
     with naming_file(path), Path(path).open("rb") as file:
         start = file.read(4096)
     if start.startswith(b"CDF") or any(
-        start.startswith(_HDF5_SIGNATURE, offset) for offset in _HDF5_SIGNATURE_OFFSETS
+        start.startswith(HDF5_SIGNATURE, offset) for offset in _HDF5_SIGNATURE_OFFSETS
     ):
         return "netcdf"
     if re.match(rb"\s*obs_sequence\s|(\x0c\0\0\0|\0\0\0\x0c)obs_sequence", start):

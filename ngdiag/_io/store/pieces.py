@@ -27,7 +27,7 @@ from ngdiag._dask.chunks import Region
 CODEC = numcodecs.Blosc(cname="lz4", clevel=1, shuffle=numcodecs.Blosc.SHUFFLE)
 DRAFT_SUFFIX = ".partial"
 
-Index = tuple[int, ...]
+Cell = tuple[int, ...]
 
 
 class Blocks(NamedTuple):
@@ -45,11 +45,11 @@ class Blocks(NamedTuple):
         )
         return cls(edges, chunk_shape)
 
-    def bounds(self, index: Index) -> list[tuple[int, int]]:
+    def bounds(self, index: Cell) -> list[tuple[int, int]]:
         """Where a block starts and stops along each dimension."""
         return [(edges[i], edges[i + 1]) for edges, i in zip(self.edges, index, strict=True)]
 
-    def chunks(self, index: Index) -> Iterator[tuple[str, Region]]:
+    def chunks(self, index: Cell) -> Iterator[tuple[str, Region]]:
         """The file name of each chunk of a block, and its place in the block."""
         along = [
             [(at // size, slice(at - start, at - start + size)) for at in range(start, stop, size)]
@@ -69,12 +69,12 @@ class Bundle(NamedTuple):
     arrays: dict[str, np.dtype]  # by their path below `data`
     blocks: Blocks
 
-    def piece(self, index: Index) -> str:
+    def piece(self, index: Cell) -> str:
         """The name of a piece's marker file."""
         identity = (list(self.arrays), self.blocks.bounds(index))
         return hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
 
-    def write(self, *values: np.ndarray, block_id: Index = ()) -> np.ndarray:
+    def write(self, *values: np.ndarray, block_id: Cell = ()) -> np.ndarray:
         """Write one block to each array, and only then mark the piece as done."""
         if not self.data.is_dir():
             raise NgdiagError(
@@ -94,7 +94,7 @@ class Bundle(NamedTuple):
         write_receipt(self.done / self.piece(block_id), written, self.done.parent)
         return np.ones((1,) * len(shape), bool)
 
-    def read(self, name: str, block_id: Index = ()) -> np.ndarray:
+    def read(self, name: str, block_id: Cell = ()) -> np.ndarray:
         """One block of one array, which an earlier stage wrote."""
         shape = [stop - start for start, stop in self.blocks.bounds(block_id)]
         block = np.empty(shape, self.arrays[name])

@@ -8,12 +8,12 @@ from typing import Any
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, warn
+from ngdiag._io.files.paths import HDF5_SIGNATURE
 
 FORMAT_VERSION = 1
 FORMAT_KEY = "ngdiag_format_version"
 UNFINISHED_SUFFIX = ".unfinished"
 RECORD = "run.json"  # in the work folder, for as long as there is something to resume
-_HDF5_SIGNATURE = b"\x89HDF"
 
 
 def unfinished_folder(output: Path) -> Path:
@@ -40,7 +40,7 @@ def _netcdf_attributes(path: Path) -> Any:
     if not path.is_file():
         return None
     with path.open("rb") as file:
-        if file.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
+        if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
             return None
     with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
         return dataset.attrs

@@ -7,8 +7,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._io.files.paths import replacing
-from ngdiag._io.store import open_result
-from ngdiag._io.store.result import FORMAT_KEY
+from ngdiag._io.store.result import FORMAT_KEY, open_result
 from ngdiag._results.reader import Result
 from ngdiag._results.verdict import Verdict, verdict_on
 

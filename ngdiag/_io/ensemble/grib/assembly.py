@@ -16,7 +16,7 @@ from ngdiag._io.ensemble.grib import indexing, naming, numbering, placement
 from ngdiag._io.ensemble.grib.grid_section import GribGrid
 from ngdiag._io.ensemble.grib.indexing import Index
 from ngdiag._io.ensemble.grib.variable import GribVariable, grid_difference, in_nanoseconds, lay_out
-from ngdiag._io.ensemble.joining.dataset import Assembly, StoredVariable
+from ngdiag._io.ensemble.joining.chunks import Assembly, StoredVariable
 from ngdiag._io.files import templates
 
 Version = TypeVar("Version", xr.Variable, GribGrid)

@@ -29,7 +29,7 @@ class GribGrid(NamedTuple):
     identity: tuple[str, str] | None  # a key and its value, if there are no positions to compare
 
 
-def describe(keys: Keys) -> GribGrid:
+def grid_of(keys: Keys) -> GribGrid:
     """The grid, with rows and columns in the directions of the first ones in the file."""
     kind, points = keys["gridType"], keys["numberOfPoints"]
     if keys["packingType"].startswith(("spectral", "bifourier")):

@@ -129,7 +129,7 @@ def _common_grid(
     for row in rows[firsts]:
         if (checksum := index.fields[row["field"]].grid) not in grids:
             with index.keys(row) as keys:
-                grids[checksum] = grid_section.describe(keys)
+                grids[checksum] = grid_section.grid_of(keys)
         found.append(grids[checksum])
     usual = found[of_row[0]]
     for row, grid in zip(rows[firsts], found, strict=True):

@@ -12,15 +12,15 @@ from ngdiag._conventions.times import label_text
 from ngdiag._io.ensemble.joining import filenames
 from ngdiag._io.files.paths import natural_key
 
-Labels = tuple[Any, ...]
+Stretch = tuple[Any, ...]
 
 
 class Record(NamedTuple):
     """A file, or one message of a GRIB file."""
 
     path: str
-    members: Labels | int  # their labels, or only how many there are
-    position: tuple[Labels, ...]  # what it covers along each axis
+    members: Stretch | int  # their labels, or only how many there are
+    position: tuple[Stretch, ...]  # what it covers along each axis
 
     @property
     def member_count(self) -> int:
@@ -29,7 +29,7 @@ class Record(NamedTuple):
 
 class Arrangement(NamedTuple):
     members: np.ndarray
-    runs: list[list[Labels]]  # along each axis, the labels of each cell
+    runs: list[list[Stretch]]  # along each axis, the labels of each cell
     cells: np.ndarray  # indices of the records, by member and then by axis
     warning: str | None  # what had to be assumed, for a warning
     basis: str  # what told the members apart
@@ -84,21 +84,21 @@ def skipped_members(numbers: Sequence[int] | None, source: str) -> str | None:
     )
 
 
-def labels_text(labels: Labels) -> str:
+def labels_text(labels: Stretch) -> str:
     first, last = label_text(labels[0]), label_text(labels[-1])
     return first if len(labels) == 1 else f"{first} to {last} ({len(labels)} values)"
 
 
-def _place_text(axes: Sequence[str], position: Sequence[Labels]) -> str:
+def _place_text(axes: Sequence[str], position: Sequence[Stretch]) -> str:
     return ", ".join(f"{axis} {labels_text(run)}" for axis, run in zip(axes, position, strict=True))
 
 
 def _runs(
-    covered: list[Labels], records: Sequence[Record], axis: str, descending: bool
-) -> list[Labels]:
+    covered: list[Stretch], records: Sequence[Record], axis: str, descending: bool
+) -> list[Stretch]:
     """The distinct stretches of one axis in order, checked not to overlap."""
     paths = dict(zip(covered[::-1], (record.path for record in records[::-1]), strict=True))
-    owners: dict[Any, Labels] = {}
+    owners: dict[Any, Stretch] = {}
     for run, _ in Counter(covered).most_common():
         if not run:
             raise NgdiagError(f"{paths[run]} is empty along {axis!r}. Replace it or leave it out.")
@@ -116,7 +116,7 @@ def _runs(
 
 
 def _by_paths(
-    records: Sequence[Record], axes: Sequence[str], runs: list[list[Labels]]
+    records: Sequence[Record], axes: Sequence[str], runs: list[list[Stretch]]
 ) -> tuple[list[Any], np.ndarray]:
     """The members as their paths name them, and the cells, if the paths leave no doubt."""
     paths, positions = [record.path for record in records], [record.position for record in records]
@@ -169,7 +169,7 @@ class _Cells:
         keys: Sequence[Hashable],
         members: Sequence[Hashable],
         axes: Sequence[str],
-        runs: list[list[Labels]],
+        runs: list[list[Stretch]],
     ) -> None:
         self._records, self._axes, self._runs = records, axes, runs
         self._shape = (len(members), *map(len, runs))
@@ -188,7 +188,7 @@ class _Cells:
             cells.append(self._placed[cell])
         return np.reshape(cells, self._shape)
 
-    def _what(self, record: Record, position: Sequence[Labels]) -> str:
+    def _what(self, record: Record, position: Sequence[Stretch]) -> str:
         member = (
             f"member {labels_text(record.members)}" if isinstance(record.members, tuple) else ""
         )

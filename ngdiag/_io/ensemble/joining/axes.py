@@ -23,7 +23,7 @@ from ngdiag._conventions.dimensions import (
 )
 from ngdiag._io.ensemble.contents.file_contents import FileContents
 from ngdiag._io.ensemble.joining.agreement import agree
-from ngdiag._io.ensemble.joining.arrangement import Arrangement, Labels, Record, arrange
+from ngdiag._io.ensemble.joining.arrangement import Arrangement, Record, Stretch, arrange
 
 _NEW_MEMBER_DIM = "member"
 _VALID_TIME = re.compile("(valid_|ocean_)?time(_counter)?", re.IGNORECASE)
@@ -156,11 +156,11 @@ def _skeleton(file: FileContents) -> xr.Dataset:
     return xr.Dataset(empty, coords)
 
 
-def labels_of(coordinate: xr.Variable) -> Labels:
+def labels_of(coordinate: xr.Variable) -> Stretch:
     return tuple(times.comparable(coordinate.values).ravel())
 
 
-def _members(file: FileContents, member: str) -> Labels | int:
+def _members(file: FileContents, member: str) -> Stretch | int:
     count = file.sizes.get(member, 1)
     if member in file.coords and file.coords[member].size == count:
         return labels_of(file.coords[member])
@@ -200,7 +200,7 @@ def _axis_choices(
 
 
 def _determine(files: Sequence[FileContents], axes: list[str], names: list[str]) -> bool:
-    firsts: dict[tuple[Labels, ...], FileContents] = {}
+    firsts: dict[tuple[Stretch, ...], FileContents] = {}
     for file in files:
         first = firsts.setdefault(tuple(labels_of(file.coords[axis]) for axis in axes), file)
         if not all(agree(file.coords[name], first.coords[name], name) for name in names):

@@ -1,14 +1,17 @@
-"""Choose dask chunks that suit both the stored layout and the kernels."""
+"""An assembled ensemble as a Dataset, in chunks that suit both its files and the kernels."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import xarray as xr
 
 from ngdiag._base import budgets
 from ngdiag._dask.arrays import from_reader
 from ngdiag._io.ensemble.contents.arrays import JoinedArray
 
 
-def as_dask(arrays: dict[str, JoinedArray], member: str, *, split_members: bool) -> dict[str, Any]:
+def _as_dask(arrays: dict[str, JoinedArray], member: str, *, split_members: bool) -> dict[str, Any]:
     """Lazy arrays with one task for each chunk, chunked alike wherever their storage allows."""
     agreed: dict[str, int] = {}
     lazy = {}
@@ -62,3 +65,28 @@ def _plan(
         if dim not in shared:
             fit(dim, budgets.CHUNK_BYTES if depth < 2 else budgets.MERGED_BYTES, read_unit[dim])
     return chunk
+
+
+class StoredVariable(NamedTuple):
+    array: JoinedArray
+    attrs: dict[str, Any]
+
+
+class Assembly(NamedTuple):
+    member: str
+    variables: dict[str, StoredVariable]
+    coords: dict[str, xr.Variable]
+    large_coords: dict[str, StoredVariable]
+    attrs: dict[str, Any]
+    evidence: Mapping[str, str] = {}  # by dimension, how its labels were found
+
+    def to_dataset(self, *, split_members: bool) -> xr.Dataset:
+        stored = self.variables | self.large_coords
+        arrays = {name: variable.array for name, variable in stored.items()}
+        lazy = _as_dask(arrays, self.member, split_members=split_members)
+        dataset = xr.Dataset(
+            {name: (array.dims, lazy[name], attrs) for name, (array, attrs) in stored.items()},
+            self.coords,
+            self.attrs,
+        )
+        return dataset.set_coords(list(self.large_coords))

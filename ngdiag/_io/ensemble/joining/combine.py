@@ -22,7 +22,7 @@ from ngdiag._io.ensemble.joining import (
     placeholders,
 )
 from ngdiag._io.ensemble.joining.arrangement import Arrangement
-from ngdiag._io.ensemble.joining.dataset import Assembly, StoredVariable
+from ngdiag._io.ensemble.joining.chunks import Assembly, StoredVariable
 from ngdiag._io.files import templates
 from ngdiag._io.files.paths import Inputs
 

@@ -15,7 +15,7 @@ _CUTS = (re.compile(r"[0-9]+|[^0-9/_.-]+|.", re.DOTALL), re.compile(r"[^/_.-]+|.
 LEAD = re.compile(
     r"(?:(?<![a-z0-9])(?:f|fc|ff|fh|fhr|lead|step)_?|(?<=atm|sfc|dyn|phy)f|\+)([0-9]{1,6})", re.I
 )
-TILE = re.compile(rf"(?<![a-z])(?=(?:{pattern_of('tiles')})_?[0-9])[a-z]+_?([0-9]{{1,4}})", re.I)
+FACE = re.compile(rf"(?<![a-z])(?=(?:{pattern_of('tiles')})_?[0-9])[a-z]+_?([0-9]{{1,4}})", re.I)
 DATE = re.compile(rf"(?<![0-9])({STAMP})(?![0-9])")
 MONTH = re.compile(r"(?<![0-9])((?:19|20)[0-9]{2}-?(?:0[1-9]|1[0-2]))(?![-_]?[0-9])")
 _SUMMARY = re.compile(
@@ -98,7 +98,7 @@ def is_all(paths: Sequence[str], marker: re.Pattern[str], texts: Sequence[str]) 
     return numbers[-1] - numbers[0] >= 2 * len(numbers) - 2 or all(len(t) == 3 for t in texts)
 
 
-def summaries(paths: Sequence[str]) -> list[str]:
+def named_as_summaries(paths: Sequence[str]) -> list[str]:
     """The few paths that have a word such as mean or spread where the many have none."""
     words = [Counter(match[0].lower() for match in _SUMMARY.finditer(path)) for path in paths]
     usual, count = Counter(frozenset(own.items()) for own in words).most_common(1)[0]

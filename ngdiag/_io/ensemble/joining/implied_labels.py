@@ -30,7 +30,7 @@ def without_summaries(files: Sequence[FileContents]) -> Sequence[FileContents]:
 
 def summary_paths(variables: dict[str, set[Any]]) -> list[str]:
     """The files to leave out, with a warning, given the variables that each holds."""
-    named = set(filenames.summaries(list(variables)))
+    named = set(filenames.named_as_summaries(list(variables)))
     usual = {name for path, held in variables.items() if path not in named for name in held}
     # Files of other variables, such as t_max_mem1.nc, are no summary.
     odd = [path for path, held in variables.items() if path in named and usual & held]
@@ -139,7 +139,7 @@ class ImpliedLabels:
                     self._is_timed = True
 
     def _from_names(self) -> None:
-        for tiles in self._telling(filenames.TILE):
+        for tiles in self._telling(filenames.FACE):
             self._add(["tile"], [int(tile) for tile in tiles], _NAMES, {"long_name": "tile"})
         if self._is_timed:
             self._starts_from_names()
@@ -157,7 +157,7 @@ class ImpliedLabels:
         """The places in the names where a clue separates files, and is not each member's own."""
         for texts in filenames.found_in(self._paths, marker):
             # Files of one valid time that differ only in lead time or date are lagged members.
-            may_be_all = marker is filenames.TILE or not self._is_timed
+            may_be_all = marker is filenames.FACE or not self._is_timed
             if self._separates(texts) and (
                 self._is_shared(texts)
                 or (may_be_all and filenames.is_all(self._paths, marker, texts))

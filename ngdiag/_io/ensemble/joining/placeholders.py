@@ -1,6 +1,6 @@
 """Give files the labels that a path template states, or check the labels that they have."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
@@ -12,12 +12,11 @@ from ngdiag._io.ensemble.contents.file_contents import FileContents
 from ngdiag._io.ensemble.joining import axes
 from ngdiag._io.ensemble.joining.arrangement import labels_text
 from ngdiag._io.files import templates
-
-Labels = Mapping[str, templates.Labels]  # by path
+from ngdiag._io.files.paths import Inputs
 
 
 def with_stated_labels(
-    files: Sequence[FileContents], labels: Labels, member_dim: str | None
+    files: Sequence[FileContents], labels: Inputs, member_dim: str | None
 ) -> tuple[Sequence[FileContents], str | None, list[str]]:
     """The files, the member dimension if a placeholder gave it, and the other stated axes."""
     for_members = templates.member_placeholder(labels, member_dim)
@@ -42,7 +41,7 @@ def _unnamed(path: str, name: str) -> NgdiagError:
 
 
 def _with_members(
-    files: Sequence[FileContents], labels: Labels, placeholder: str, member_dim: str | None
+    files: Sequence[FileContents], labels: Inputs, placeholder: str, member_dim: str | None
 ) -> tuple[Sequence[FileContents], str | None]:
     own = axes.own_member(files, member_dim) or member_dim or placeholder
     if any(file.sizes.get(own, 1) > 1 for file in files):
@@ -65,7 +64,7 @@ def _with_members(
 
 
 def _with_axis(
-    files: Sequence[FileContents], labels: Labels, name: str, names: list[str]
+    files: Sequence[FileContents], labels: Inputs, name: str, names: list[str]
 ) -> tuple[Sequence[FileContents], bool]:
     """Apply one placeholder, and say whether it is an axis or only checked the files' own."""
     values = [labels[file.path][name] for file in files]
