@@ -2,18 +2,37 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test docs figures notebooks benchmarks check-wheel
+# The faster tests of every package. Add your own with `make quick ALSO=tests/run`.
+QUICK := test_architecture.py test_limits.py test_other_libraries.py interface/test_interface.py \
+	base conventions statistics significance members profiles results plot demo \
+	kernels/moments kernels/simd dask/test_points.py control/test_derivatives.py \
+	io/files io/ensemble/joining/test_implied_labels.py io/ensemble/grib/test_grib.py \
+	io/innovations/csv innovations/attribution assimilation/variational/test_var3d.py \
+	viewer/test_reading.py report/test_report.py run/test_run_config.py run/test_run_guards.py \
+	run/test_run_groups_and_votes.py cli/test_inspect.py
+
+.PHONY: demo lint quick test hooks docs figures notebooks benchmarks check-wheel
 
 demo: $(VENV)/installed
 	$(BIN)/ngdiag demo
 
-test: $(VENV)/installed-dev
+lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/check-jsonschema --builtin-schema github-workflows .github/workflows/*.yml
+
+quick: lint
+	$(PYTEST) $(addprefix tests/,$(QUICK)) $(ALSO)
+
+test: lint
+	$(PYTEST)
+
+hooks: $(VENV)/installed-dev
+	$(BIN)/pre-commit install
 
 # Any warning or broken link fails. Open docs/_build/index.html.
 docs: $(VENV)/installed-dev
@@ -22,6 +41,7 @@ docs: $(VENV)/installed-dev
 
 figures: $(VENV)/installed-dev
 	$(BIN)/python scripts/manual_figures.py
+	$(BIN)/python scripts/layout_figure.py
 
 notebooks: $(VENV)/installed-dev
 	$(BIN)/python scripts/refresh_notebooks.py

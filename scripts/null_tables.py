@@ -2,7 +2,7 @@
 
     python scripts/null_tables.py [k2 anderson shapiro dip kl]
 
-takes some minutes of one core for each table, and rewrites ngdiag/_kernels/null_<test>.csv.
+takes some minutes of one core for each table, and rewrites its null_<test>.csv among the kernels.
 
 The body of each distribution comes from plain simulation. The tail, down to 1e-12 for K² and A²
 and to 1e-7 for the others, comes from subset simulation (Au and Beck 2001): keep the larger half

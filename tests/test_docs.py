@@ -16,7 +16,7 @@ from benchmarks.__main__ import TOPICS
 from ngdiag._statistics.registry import STATISTICS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "tests/README.md"]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # A path, an address in memory, or a time to the second
 MACHINE_TRACE = re.compile(
@@ -96,6 +96,7 @@ def test_notebook_is_saved_with_tidy_figures(path):
         assert not MACHINE_TRACE.findall(" ".join([output.get("text", ""), *texts]))
 
 
+@pytest.mark.filterwarnings("ignore:.* are one file")  # links stand in for most members
 @pytest.mark.parametrize("topic", TOPICS)
 def test_benchmark_still_runs(topic):
     rows = list(importlib.import_module(f"benchmarks.bench_{topic}").run(smoke=True))

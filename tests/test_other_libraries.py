@@ -9,8 +9,8 @@ A failure here means that the library has changed, and names the module to adapt
   netCDF4 with a warning.
 - numba: a dispatcher's `_cache`, to check that a cached kernel is for the types asked, since
   processes can cross its files.
-- dask: hand-built tasks, and those of reads, slices and transposes (see lazy/test_windows.py), to
-  read an input twice or in other blocks, and to end a wave of writes.
+- dask: hand-built tasks, and those of reads, slices and transposes (see
+  dask/test_stored_blocks.py), to read an input twice or in other blocks, and to end a run's graph.
 - cfgrib: the tables of keys and attributes in `cfgrib.dataset`, for its attributes without its
   index.
 """
@@ -85,7 +85,7 @@ def test_a_change_in_pyfive_is_no_silent_slowdown(path, monkeypatch):
         assert_array_equal(ngdiag.open_ensemble(path)["deflated"], VALUES)
 
 
-def test_dask_graphs_hold_the_nodes_that_a_reread_renames():
+def test_dask_graphs_hold_the_nodes_that_recomputing_renames():
     reads = []
 
     def read(block_id=None):
@@ -100,7 +100,7 @@ def test_dask_graphs_hold_the_nodes_that_a_reread_renames():
     assert len(reads) == 4
 
 
-def test_dask_culls_a_wave_and_runs_its_hand_built_ends():
+def test_dask_culls_a_graph_and_runs_its_hand_built_ends():
     writer = da.from_array(VALUES, (1, 6)) + 1
     graph, ends = scheduling.graph_of(
         [[scheduling.Write("", writer, (row, 0), 1, False) for row in (0, 2)]]

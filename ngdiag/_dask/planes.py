@@ -56,7 +56,8 @@ def warn_of_unknown_roles(
     fields: Mapping[Any, xr.DataArray], pooled: Mapping[Any, Sequence[Hashable]]
 ) -> None:
     """Warn if a dimension is pooled only because none is known to be horizontal."""
-    unknown = {d: None for n, f in fields.items() for d in unknown_dims(f) if d in pooled[n]}
+    longer = {n: [d for d in dims if fields[n].sizes[d] > 1] for n, dims in pooled.items()}
+    unknown = {d: None for n, f in fields.items() for d in unknown_dims(f) if d in longer[n]}
     if unknown:
         warn(
             f"Nothing shows the role of {', '.join(map(repr, unknown))}, taken here as horizontal "

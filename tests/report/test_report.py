@@ -143,3 +143,16 @@ def test_a_constant_variable_is_named(page):
     root = diagnosed(["rain"], dims=("y", "x"))
     found = page({"/": root.copy(data={"rain_k2": np.full((2, 6), np.nan)})})
     assert "No point has a K²" in found.text and "lacks members: rain" in found.text
+
+
+@pytest.mark.parametrize("series", ["a", "z"])
+def test_a_variable_without_planes_leaves_the_others_their_shares(series, tmp_path):
+    values = np.random.default_rng(0).standard_normal((20, 3, 4, 5))
+    t = xr.DataArray(values, dims=("member", "level", "y", "x"))
+    xr.Dataset({"t": t, series: t.isel(y=0, x=0)}).to_netcdf(tmp_path / "in.nc")
+    tree = ngdiag.run({"inputs": tmp_path / "in.nc", "output": tmp_path / "out.zarr"}, quiet=True)
+    panels = Panels(result := Result(tree), verdict_on(result))
+    drawn = [panel(ax=Figure().add_subplot()) for panel in panels.overview(control=False)]
+    (ax,) = (ax for ax in drawn if ax.get_xlabel() == "share of points rejected")
+    expected = (tree["t_p_value"] <= 0.05).mean(["y", "x"])
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), expected)

@@ -214,3 +214,13 @@ def test_sampling_does_not_hold_members_that_come_one_by_one(settings, monkeypat
     with dask.callbacks.Callback(posttask=count_members):
         runner.run(config)
     assert 1 <= max(held) <= 5
+
+
+def test_a_run_and_the_accessor_test_alike_when_both_take_every_point(result_of, ensemble):
+    stored = result_of(field_test={"points": 30, "seed": 3})["field_test"]
+    called = ensemble[["t", "q"]].ng.field_test(seed=3)
+    for name in called:
+        if "adjusted" in name:  # a run also allows for its test of each variable as a whole
+            assert (stored[name] >= called[name]).all()
+        else:
+            np.testing.assert_allclose(stored[name], called[name], rtol=1e-5)
