@@ -10,7 +10,7 @@ from ngdiag.assimilation._shared.distributions import MixedGaussianLognormal, Mu
 from ngdiag.assimilation._shared.operators import Operator, adjoint_test
 from ngdiag.assimilation._twin import twin
 from ngdiag.assimilation._variational.cost import Cost
-from ngdiag.assimilation._variational.result import Analysis
+from ngdiag.assimilation._variational.minimise import Analysis
 from ngdiag.assimilation._variational.solvers import var3d, var4d
 
 __all__ = [

@@ -31,6 +31,7 @@ from ngdiag.assimilation._variational.cost import Cost, checked_state
 from ngdiag.assimilation._variational.minimise import (
     MAX_ITERATIONS,
     TOLERANCE,
+    Analysis,
     Convergence,
     Objective,
     check_stopping_rule,
@@ -38,7 +39,6 @@ from ngdiag.assimilation._variational.minimise import (
     rounding,
 )
 from ngdiag.assimilation._variational.observations import Observations
-from ngdiag.assimilation._variational.result import Analysis
 
 HESSIANS = ("gauss_newton", "fletcher")
 MAX_MEMBERS = 20_000

@@ -11,9 +11,8 @@ from ngdiag.assimilation._mlef.localisation import Index, Localisation
 from ngdiag.assimilation._models.runge_kutta import Model
 from ngdiag.assimilation._shared.checks import Array, Mask, OutsideDomain, require_finite
 from ngdiag.assimilation._shared.transform import Transform
-from ngdiag.assimilation._twin.limits import require_feasible
 from ngdiag.assimilation._twin.network import Network
-from ngdiag.assimilation._twin.settings import ObservationSettings, TwinSettings
+from ngdiag.assimilation._twin.settings import ObservationSettings, TwinSettings, require_feasible
 
 # Free runs start from rounded values, or chaos would amplify one machine's matrix rounding.
 DIGITS = 4

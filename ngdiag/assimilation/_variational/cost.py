@@ -26,6 +26,7 @@ from ngdiag.assimilation._shared.transform import Transform, linearise_transform
 from ngdiag.assimilation._variational.minimise import (
     MAX_ITERATIONS,
     TOLERANCE,
+    Analysis,
     Objective,
     find_minimum,
 )
@@ -34,7 +35,6 @@ from ngdiag.assimilation._variational.observations import (
     for_each_time,
     window_of_observations,
 )
-from ngdiag.assimilation._variational.result import Analysis
 
 ESTIMATORS = ("median", "mode", "fletcher")
 

@@ -4,8 +4,7 @@ from typing import Any
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag.assimilation._variational.cost import Cost
-from ngdiag.assimilation._variational.minimise import MAX_ITERATIONS, TOLERANCE
-from ngdiag.assimilation._variational.result import Analysis
+from ngdiag.assimilation._variational.minimise import MAX_ITERATIONS, TOLERANCE, Analysis
 
 
 def var3d(
