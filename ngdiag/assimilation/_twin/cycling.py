@@ -7,9 +7,9 @@ import numpy as np
 from ngdiag._base.errors import NgdiagWarning
 from ngdiag.assimilation._shared.checks import Array, OutsideDomain, require_positive
 from ngdiag.assimilation._shared.transform import stretch, to_gaussian
+from ngdiag.assimilation._twin.network import Presented
 from ngdiag.assimilation._twin.schemes import SCHEMES
 from ngdiag.assimilation._twin.settings import ExperimentSettings, TwinSettings
-from ngdiag.assimilation._twin.treatments import Presented, present
 from ngdiag.assimilation._twin.world import Realisation, World
 
 # A run has diverged if, in most of this many cycles, its error is this many times the assumed one.
@@ -66,7 +66,7 @@ class Run:
         x, window = scheme.x, []
         for cycle, y in enumerate(self._realisation.observations[cycles], first):
             x = x if cycle == first else world.forecast(x)
-            window.append(present(world.network, self._experiment.treatment, y, x))
+            window.append(world.network.present(self._experiment.treatment, y, x))
             self._record_background(cycle, x, window[-1])
         self._record_assumptions(cycles, window[0])
         self.analysis[cycles] = scheme.analyse(window)

@@ -16,9 +16,8 @@ from ngdiag.assimilation._shared.checks import Array, Flattened, Mask
 from ngdiag.assimilation._shared.covariance import SquareRoot, as_covariance
 from ngdiag.assimilation._shared.operators import as_operator
 from ngdiag.assimilation._shared.transform import Transform, stretch
-from ngdiag.assimilation._twin.network import draw_errors
+from ngdiag.assimilation._twin.network import Presented, draw_errors
 from ngdiag.assimilation._twin.settings import ExperimentSettings
-from ngdiag.assimilation._twin.treatments import Presented, passes
 from ngdiag.assimilation._twin.world import Realisation, World
 from ngdiag.assimilation._variational.solvers import var3d, var4d
 
@@ -34,7 +33,7 @@ class Scheme(ABC):
         self.lognormal = world.mask_of(experiment.lognormal_state)
         self.reverse = np.zeros_like(self.lognormal)
         self.transform = Transform(self.lognormal)
-        self._passes = passes(world.network, experiment.treatment)
+        self._passes = world.network.passes(experiment.treatment)
         self._h = [as_operator("h", world.network.matrix[r], self.x.size) for r in self._passes]
         self.unconverged = 0
         if experiment.has_members:
