@@ -31,7 +31,7 @@ class MixedGaussianLognormal:
     def __init__(self, mu: Any, cov: Any, lognormal: Any) -> None:
         location = Flattened("mu", mu)
         self.mu, self.cov = location.values, cov
-        self.lognormal = _mask(lognormal, location)
+        self.lognormal = location.mask("lognormal", lognormal)
         self._covariance = as_covariance("cov", cov, location)
 
     @classmethod
@@ -52,7 +52,7 @@ class MixedGaussianLognormal:
             raise NgdiagError(f"x has shape {points.shape}; its last axis needs {size} values.")
         rows = points.reshape(-1, size)
         missing = np.isnan(rows).any(axis=1)
-        outside = (np.isinf(rows) | (self.lognormal & (rows <= 0))).any(axis=1)
+        outside = np.any(np.isinf(rows) | (self.lognormal & (rows <= 0)), axis=1)
         z = to_gaussian(np.where((missing | outside)[:, np.newaxis], 1.0, rows), self.lognormal)
         constant = size * np.log(2 * np.pi) + self._covariance.log_determinant()
         distance = np.sum((z - self.mu) * self._covariance.solve(z - self.mu), axis=1)
@@ -102,20 +102,13 @@ class MultivariateLognormal(MixedGaussianLognormal):
         return cls(mu, cov)
 
 
-def _mask(lognormal: Any, like: Flattened) -> Any:
-    """The mask for a field whose own values may have any sign."""
-    return Flattened(like.name, like.restore(np.ones(like.size))).lognormal_mask(
-        "lognormal", lognormal
-    )
-
-
 def _fit(members: Any, lognormal: Any) -> tuple[Array, Any, Any]:
     if isinstance(members, xr.DataArray) and (dim := find_member_dim(members)) is not None:
         members = members.transpose(dim, ...)
     array = np.atleast_1d(as_finite("members", members))
     if len(array) < 2:
         raise NgdiagError(f"A fit needs at least 2 members, but members has {len(array)}.")
-    mask = _mask(lognormal, Flattened("a member", members[0]))
+    mask = Flattened("a member", members[0]).mask("lognormal", lognormal)
     require_positive("members", array, mask.reshape(array.shape[1:]))
     z = to_gaussian(array.reshape(len(array), -1), mask)
     mu = z.mean(axis=0)
