@@ -244,13 +244,9 @@ class _Differenced(_TangentOnly):
     def _linearise(self, x: Array) -> Linearisation:
         into = self._transform.stretch(x)
         slopes = np.array([central_difference(self, x, into * b) for b in self._perturbations])
-
-        def curvature(dx: Array, weights: Array) -> Array:
-            return central_difference(lambda at: self._linearise(at).adjoint(weights), x, dx)
-
         return Linearisation(
             self(x),
             lambda dx: self._coordinates @ (dx / into) @ slopes,
             lambda weights: slopes @ weights @ self._coordinates / into,
-            curvature,
+            self._differenced_curvature(x),
         )

@@ -15,7 +15,7 @@ from ngdiag.assimilation._shared.checks import (
     describe_first,
     require_positive_number,
 )
-from ngdiag.assimilation._shared.operators import DerivedOperator, Linearisation, central_difference
+from ngdiag.assimilation._shared.operators import DerivedOperator, Linearisation
 
 MAX_STEPS, MAX_POINTS = 1_000_000, 100_000_000
 
@@ -102,16 +102,11 @@ class Model(DerivedOperator, ABC):
 
     def _linearise(self, x: Array) -> Linearisation:
         stages: list[list[Array]] = []
-        value = self._advance(x, stages)
-
-        def curvature(dx: Array, weights: Array) -> Array:
-            return central_difference(lambda at: Model._linearise(self, at).adjoint(weights), x, dx)
-
         return Linearisation(
-            value,
+            self._advance(x, stages),
             lambda dx: self._advance_tangent(stages, dx),
             lambda weights: self._advance_adjoint(stages, weights),
-            curvature,
+            self._differenced_curvature(x),
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ngdiag._base.checks import check_count
 from ngdiag.assimilation._models.runge_kutta import MAX_POINTS, Model, require_wet, shifted
 from ngdiag.assimilation._shared.checks import Array, require_positive_number
-from ngdiag.assimilation._shared.operators import Linearisation, central_difference
+from ngdiag.assimilation._shared.operators import Linearisation
 from ngdiag.assimilation._shared.transform import from_gaussian, stretch, to_gaussian
 
 
@@ -60,7 +60,7 @@ class ShallowWater(Model):
             value,
             lambda dx: after * inner.tangent(dx / before),
             lambda weights: inner.adjoint(after * weights) / before,
-            lambda dx, w: central_difference(lambda at: self._linearise(at).adjoint(w), x, dx),
+            self._differenced_curvature(x),
         )
 
     # The tendencies act on (ln h, u, v). The forward and backward differences are minus adjoints.

@@ -9,7 +9,7 @@ from ngdiag._base.errors import NgdiagError
 from ngdiag.assimilation._models.harmonics import Harmonics
 from ngdiag.assimilation._models.runge_kutta import Model, require_wet
 from ngdiag.assimilation._shared.checks import Array
-from ngdiag.assimilation._shared.operators import Linearisation, central_difference
+from ngdiag.assimilation._shared.operators import Linearisation
 
 # The constants of Williamson et al. (1992), in SI units.
 RADIUS, ROTATION, GRAVITY = 6.37122e6, 7.292e-5, 9.80616
@@ -128,7 +128,7 @@ class SphericalShallowWater(Model):
             self._to_state(inner.value)[0],
             lambda dx: self._to_state(inner.tangent(self._project(dx)))[0],
             lambda w: self._to_state(inner.adjoint(self._to_coefficients(w)), area)[0],
-            lambda dx, w: central_difference(lambda at: self._linearise(at).adjoint(w), x, dx),
+            self._differenced_curvature(x),
         )
 
     # The tendencies act on coefficients.

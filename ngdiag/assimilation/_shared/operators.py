@@ -97,10 +97,10 @@ def _call(role: str, function: Callable[..., Any], size: int | None, *arguments:
 
 
 class DerivedOperator(Operator):
-    """An operator whose subclass supplies `__call__` and `_linearise` itself."""
+    """An operator whose subclass supplies `__init__`, `__call__` and `_linearise` itself."""
 
-    def __init__(self) -> None:
-        pass
+    def _differenced_curvature(self, x: Array) -> Callable[[Array, Array], Array]:
+        return lambda dx, w: central_difference(lambda at: self._linearise(at).adjoint(w), x, dx)
 
 
 class MatrixOperator(DerivedOperator):
