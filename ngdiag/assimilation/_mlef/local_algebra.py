@@ -6,7 +6,7 @@ import numpy as np
 
 from ngdiag.assimilation._mlef.localisation import Localisation, SiteBatch
 from ngdiag.assimilation._shared.checks import Array, require_finite
-from ngdiag.assimilation._shared.covariance import Covariance
+from ngdiag.assimilation._shared.covariance import Covariance, Factored
 
 # Forming C = SᵀS squares the condition number. Above this trace, S is factorised instead.
 _STIFF = 1e6
@@ -19,7 +19,7 @@ class LocalObservations:
         self._blocks, self._R = localisation._blocks(members), R
         self._correlated = None
         # Among observations at one position the taper is constant, so it commutes with whitening.
-        if not R.is_diagonal:
+        if isinstance(R, Factored):
             matrix, site = R.matrix(), localisation._obs_site
             if ((matrix != 0) & (site[:, np.newaxis] != site)).any():
                 self._correlated = matrix

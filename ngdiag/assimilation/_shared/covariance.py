@@ -1,6 +1,5 @@
 """Covariances C = L Lᵀ, used through products with L and solves, never through an inverse."""
 
-from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -35,41 +34,8 @@ class SquareRoot:
         self.factor = as_matrix("The factor of SquareRoot", factor)
 
 
-class Covariance(ABC):
-    """`rank` is the number of columns of L. `colour` and `solve` also take rows of vectors."""
-
-    size: int
-    rank: int
-    is_diagonal = False
-
-    @abstractmethod
-    def colour(self, white: Array) -> Array:
-        """L v."""
-
-    @abstractmethod
-    def colour_adjoint(self, vector: Array) -> Array:
-        """Lᵀ x."""
-
-    @abstractmethod
-    def solve(self, vector: Array) -> Array:
-        """The w for which C w = x."""
-
-    @abstractmethod
-    def whiten(self, rows: Array) -> Array:
-        """Each row times the inverse of C's Cholesky factor."""
-
-    @abstractmethod
-    def matrix(self) -> Array: ...
-
-    @abstractmethod
-    def variances(self) -> Array: ...
-
-    @abstractmethod
-    def log_determinant(self) -> float: ...
-
-
-class _Diagonal(Covariance):
-    is_diagonal = True
+class Diagonal:
+    """Uncorrelated errors, with the methods of `Factored` except `matrix`."""
 
     def __init__(self, variances: Array) -> None:
         self._variances, self._deviations = variances, np.sqrt(variances)
@@ -87,9 +53,6 @@ class _Diagonal(Covariance):
     def whiten(self, rows: Array) -> Array:
         return rows / self._deviations
 
-    def matrix(self) -> Array:
-        return np.diag(self._variances)
-
     def variances(self) -> Array:
         return self._variances
 
@@ -97,26 +60,32 @@ class _Diagonal(Covariance):
         return float(np.log(self._variances).sum())
 
 
-class _Factored(Covariance):
+class Factored:
+    """`rank` is the number of columns of L. `colour` and `solve` also take rows of vectors."""
+
     def __init__(self, name: str, factor: Any) -> None:
         self._name, self._factor, self._transpose = name, factor, factor.T
         self.size, self.rank = factor.shape
 
     def colour(self, white: Array) -> Array:
+        """L v."""
         if white.ndim > 1 and isinstance(self._factor, LinearOperator):
             return np.array([self._factor @ row for row in white]).reshape(-1, self.size)
         return (self._factor @ white.T).T
 
     def colour_adjoint(self, vector: Array) -> Array:
+        """Lᵀ x."""
         return self._transpose @ vector
 
     def solve(self, vector: Array) -> Array:
+        """The w for which C w = x."""
         self._require_full_rank()
         if isinstance(self._factor, np.ndarray) or self.size <= _DENSE_LIMIT // 10:
             return linalg.cho_solve((self._cholesky, True), vector.T, check_finite=False).T
         return np.apply_along_axis(self._solve_iteratively, -1, vector)
 
     def whiten(self, rows: Array) -> Array:
+        """Each row times the inverse of C's Cholesky factor."""
         return linalg.solve_triangular(self._cholesky, rows.T, lower=True, check_finite=False).T
 
     def matrix(self) -> Array:
@@ -185,10 +154,13 @@ class _Factored(Covariance):
         return scale * solution
 
 
-class _Dense(_Factored):
+class _Dense(Factored):
     def __init__(self, name: str, matrix: Array) -> None:
         self._cholesky = _cholesky(name, matrix)
         super().__init__(name, self._cholesky)
+
+
+Covariance = Diagonal | Factored
 
 
 def _require_positive_variances(name: str, variances: Array) -> None:
@@ -246,7 +218,7 @@ def as_covariance(name: str, value: Any, field: Flattened) -> Covariance:
                 f"The square root of {name} has shape {value.factor.shape}, but it needs one row "
                 f"for each of the {field.size} values of {field.name}."
             )
-        return _Factored(name, value.factor)
+        return Factored(name, value.factor)
     if callable(value):
         raise NgdiagError(f"Give {name} by its square root L, as SquareRoot(LinearOperator).")
     if sparse.issparse(value):
@@ -254,7 +226,7 @@ def as_covariance(name: str, value: Any, field: Flattened) -> Covariance:
     array = as_finite(name, field.aligned(name, value))
     if array.shape in ((), (field.size,), field.shape) or array.size == field.size == 0:
         _require_positive_variances(name, array)
-        return _Diagonal(np.broadcast_to(array.ravel(), field.size))
+        return Diagonal(np.broadcast_to(array.ravel(), field.size))
     if array.shape != (field.size, field.size):
         raise NgdiagError(
             f"{name} has shape {array.shape}, but {field.name} has {field.size} values. Give one "
