@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -69,3 +70,10 @@ def inlined(function: Function) -> Function:
 def intrinsic(function: Callable[..., Any]) -> Any:
     """Emit LLVM code by hand. Kernels call the result without its first argument."""
     return numba.extending.intrinsic(function)
+
+
+def read_only(values: np.ndarray, dtype: type) -> np.ndarray:
+    """Contiguous and read-only, so that a kernel compiles once for each `dtype`."""
+    view = np.require(values, dtype, ["C", "A"]).view()
+    view.flags.writeable = False
+    return view

@@ -5,7 +5,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from ngdiag._kernels.jit import inlined, kernel
+from ngdiag._kernels.jit import inlined, kernel, read_only
 
 # One array a member: the allocator reuses small arrays, where a large one costs page faults.
 Sums = list[np.ndarray]
@@ -43,21 +43,14 @@ def _member_totals(
     shape = blocks[0].shape[2:]
     dtype = np.float32 if all(block.dtype == np.float32 for block in blocks) else np.float64
     unstarted = np.full(shape, np.nan)
-    blank = _row(unstarted, dtype)
+    blank = read_only(unstarted, dtype).ravel()
     for member in range(len(blocks[0])):
         totals = unstarted if earlier is None else earlier[member]
-        levels = (_row(level, dtype) for block in blocks for level in block[member])
+        levels = (read_only(level, dtype).ravel() for block in blocks for level in block[member])
         for rows in zip_longest(*[levels] * _ROWS_AT_ONCE, fillvalue=blank):
-            before, totals = _row(totals, np.float64), np.empty(shape)
+            before, totals = read_only(totals, np.float64).ravel(), np.empty(shape)
             _add_rows(before, rows, totals.reshape(-1))
         yield totals
-
-
-def _row(level: np.ndarray, dtype: type) -> np.ndarray:
-    """Flat and read-only, so that all rows have one numba type."""
-    row = np.require(level, dtype, ["C", "A"]).reshape(-1)
-    row.flags.writeable = False
-    return row
 
 
 def column_sums(

@@ -49,7 +49,7 @@ def _along_y(values: np.ndarray, metric: Metric) -> np.ndarray:
     return derivative(values.swapaxes(-1, -2), metric.y[:, 0]).swapaxes(-1, -2)
 
 
-def _reciprocal(scale: np.ndarray) -> np.ndarray:
+def reciprocal(scale: np.ndarray) -> np.ndarray:
     return 1 / np.where(scale == 0, np.nan, scale)
 
 
@@ -61,17 +61,17 @@ def _on_axes(u: np.ndarray, v: np.ndarray, metric: Metric) -> tuple[np.ndarray, 
 
 
 def gradient_x(field: np.ndarray, metric: Metric, periodic: bool) -> np.ndarray:
-    return _along_x(field, metric, periodic) * _reciprocal(metric.scale_x)
+    return _along_x(field, metric, periodic) * reciprocal(metric.scale_x)
 
 
 def gradient_y(field: np.ndarray, metric: Metric, periodic: bool) -> np.ndarray:
-    return _along_y(field, metric) * _reciprocal(metric.scale_y)
+    return _along_y(field, metric) * reciprocal(metric.scale_y)
 
 
 def vorticity(u: np.ndarray, v: np.ndarray, metric: Metric, periodic: bool) -> np.ndarray:
     u, v = _on_axes(u, v, metric)
     curl = _along_x(metric.scale_y * v, metric, periodic) - _along_y(metric.scale_x * u, metric)
-    return curl * _reciprocal(metric.scale_x * metric.scale_y)
+    return curl * reciprocal(metric.scale_x * metric.scale_y)
 
 
 def divergence(u: np.ndarray, v: np.ndarray, metric: Metric, periodic: bool) -> np.ndarray:

@@ -5,8 +5,8 @@ The differences are those of `differences.py`, in one pass where that takes two 
 
 import numpy as np
 
-from ngdiag._kernels.grid.differences import Metric, steps
-from ngdiag._kernels.jit import inlined, kernel
+from ngdiag._kernels.grid.differences import Metric, reciprocal, steps
+from ngdiag._kernels.jit import inlined, kernel, read_only
 
 
 def _weights(coordinate: np.ndarray, periodic: bool) -> np.ndarray:
@@ -100,8 +100,7 @@ class WindRows:
 
     def __init__(self, metric: Metric, periodic: bool, inner: slice, outer: slice) -> None:
         scale_x, scale_y, turn = (part[outer] for part in metric[2:])
-        area = scale_x * scale_y
-        per_area = 1 / np.where(area == 0, np.nan, area)
+        per_area = reciprocal(scale_x * scale_y)
         self._constants = (
             np.stack([np.cos(turn), np.sin(turn), scale_x, scale_y, per_area], axis=1),
             _weights(metric.x[0], periodic),
@@ -114,13 +113,6 @@ class WindRows:
     def __call__(self, *planes: np.ndarray, vorticity: np.ndarray, divergence: np.ndarray) -> None:
         """Fill both from one plane each of u, v and their means."""
         kind = np.float32 if planes[0].dtype == planes[1].dtype == np.float32 else np.float64
-        winds = (_plain(plane, kind) for plane in planes[:2])
-        means = (_plain(plane, np.float64) for plane in planes[2:])
+        winds = (read_only(plane, kind) for plane in planes[:2])
+        means = (read_only(plane, np.float64) for plane in planes[2:])
         _derive(*winds, *means, *self._constants, vorticity, divergence)  # type: ignore[call-arg, arg-type]
-
-
-def _plain(plane: np.ndarray, dtype: type) -> np.ndarray:
-    """Contiguous and read-only, so that the kernel compiles once for each type."""
-    view = np.require(plane, dtype, ["C", "A"]).view()
-    view.flags.writeable = False
-    return view
