@@ -64,13 +64,13 @@ def window(stream: np.ndarray, position: int) -> Any:
 
 
 @inlined
-def take(stream: np.ndarray, position: int, width: int) -> Any:
+def read_bits(stream: np.ndarray, position: int, width: int) -> Any:
     """The number in `width` bits, which may be none."""
     return np.int64(window(stream, position) >> np.uint64(1) >> np.uint64(63 - width))
 
 
 @inlined
-def scaled(number: Any, scaling: Scaling) -> float:
+def field_value(number: Any, scaling: Scaling) -> float:
     """In float64 and in ecCodes' order, so that both round to the same float32."""
     return (number * scaling[1] + scaling[0]) * scaling[2]
 
@@ -86,21 +86,21 @@ def unpack_simple(
         for index in range(out.size):
             pair = np.int32(pairs[index])
             swapped = (pair & 255) << 8 | pair >> 8 if _LITTLE_ENDIAN else pair
-            out[index] = scaled(np.int32(swapped), scaling)
+            out[index] = field_value(np.int32(swapped), scaling)
     elif width == 24:
         for index in range(out.size):
             high, middle, low = stream[3 * index], stream[3 * index + 1], stream[3 * index + 2]
-            out[index] = scaled(np.int32(high << 16 | middle << 8 | low), scaling)
+            out[index] = field_value(np.int32(high << 16 | middle << 8 | low), scaling)
     else:
         for index in range(out.size):
-            out[index] = scaled(take(stream, first_bit + index * width, width), scaling)
+            out[index] = field_value(read_bits(stream, first_bit + index * width, width), scaling)
 
 
 @kernel
 def unpack_numbers(stream: np.ndarray, first_bit: int, width: int, count: int) -> np.ndarray:
     numbers = np.empty(count, np.int64)
     for index in range(count):
-        numbers[index] = take(stream, first_bit + index * width, width)
+        numbers[index] = read_bits(stream, first_bit + index * width, width)
     return numbers
 
 
@@ -123,14 +123,14 @@ def unpack_groups(
     for group in range(bases.size):
         base, width, stop = bases[group], widths[group], start + lengths[group]
         for index in range(start, stop):
-            stored = base + take(stream, position, width)
+            stored = base + read_bits(stream, position, width)
             position += width
             if index < order:
                 slope, number = first[index] - number, first[index]
             else:
                 slope = slope + stored if order == 2 else stored
                 number = number + slope if order else stored
-            out[np.uint64(index)] = scaled(number, scaling)
+            out[np.uint64(index)] = field_value(number, scaling)
         start = stop
 
 

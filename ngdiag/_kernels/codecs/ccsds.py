@@ -10,9 +10,9 @@ import numpy as np
 from ngdiag._kernels.codecs.bits import (
     Scaling,
     borrowed,
+    field_value,
     mirrored,
-    scaled,
-    take,
+    read_bits,
     trailing_zeros,
     window,
 )
@@ -74,19 +74,19 @@ def _block(
 ) -> tuple[int, int]:
     """Decode a block, or a run of zero blocks: the next position, and the next sample's index."""
     option_bits = 5 if width > 16 else 4 if width > 8 else 3
-    option = take(stream, position, option_bits)
+    option = read_bits(stream, position, option_bits)
     position += option_bits
     stop = start + block
     if option == (1 << option_bits) - 1:  # not compressed
         for index in range(start, stop):
-            mapped[np.uint64(index)] = take(stream, position, width)
+            mapped[np.uint64(index)] = read_bits(stream, position, width)
             position += width
         return position, stop
-    is_paired = option == 0 and take(stream, position, 1) == 1
+    is_paired = option == 0 and read_bits(stream, position, 1) == 1
     position += option == 0
     first = start
     if start == 0:
-        mapped[0] = take(stream, position, width)
+        mapped[0] = read_bits(stream, position, width)
         position, first = position + width, 1
     if option > 0:
         return _split(stream, position, end, option - 1, mapped, first, stop), stop
@@ -143,7 +143,7 @@ def _split(
     if position <= end and low_bits:
         for index in range(first, stop):
             at = np.uint64(index)
-            mapped[at] = mapped[at] << low_bits | take(stream, position, low_bits)
+            mapped[at] = mapped[at] << low_bits | read_bits(stream, position, low_bits)
             position += low_bits
     return position
 
@@ -170,14 +170,14 @@ def _restore(mapped: np.ndarray, largest: int, scaling: Scaling, out: np.ndarray
     hold up the next sample, so a stretch is first summed without and then redone if need be.
     """
     sample = mapped[0]
-    out[0] = scaled(sample, scaling)
+    out[0] = field_value(sample, scaling)
     for start in range(1, mapped.size, _STRETCH):
         stop, before, room = min(start + _STRETCH, mapped.size), sample, 0
         for index in range(np.uint64(start), np.uint64(stop)):
             code = mapped[index]
             room |= (2 * sample - code) | (2 * (largest - sample) - code)
             sample += _step(code)
-            out[index] = scaled(sample, scaling)
+            out[index] = field_value(sample, scaling)
         if room >= 0:
             continue
         sample = before
@@ -187,7 +187,7 @@ def _restore(mapped: np.ndarray, largest: int, scaling: Scaling, out: np.ndarray
                 sample += _step(code)
             else:
                 sample = code if 2 * sample <= largest else largest - code
-            out[index] = scaled(sample, scaling)
+            out[index] = field_value(sample, scaling)
 
 
 @inlined

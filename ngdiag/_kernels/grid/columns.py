@@ -8,7 +8,7 @@ import numpy as np
 from ngdiag._kernels.jit import inlined, kernel, read_only
 
 # One array a member: the allocator reuses small arrays, where a large one costs page faults.
-Sums = list[np.ndarray]
+ColumnSums = list[np.ndarray]
 
 _ROWS_AT_ONCE = 4  # so that the totals pass through the cache once for several levels
 
@@ -36,7 +36,7 @@ def _tally(totals: np.ndarray, limit: float, above: np.ndarray, present: np.ndar
 
 
 def _member_totals(
-    blocks: Sequence[np.ndarray], earlier: Sums | None, members: slice
+    blocks: Sequence[np.ndarray], earlier: ColumnSums | None, members: slice
 ) -> Iterator[np.ndarray]:
     """The sums of each of these members in turn."""
     blocks = [block[members] for block in blocks]
@@ -54,15 +54,15 @@ def _member_totals(
 
 
 def column_sums(
-    blocks: Sequence[np.ndarray], earlier: Sums | None = None, *, members: slice
-) -> Sums:
+    blocks: Sequence[np.ndarray], earlier: ColumnSums | None = None, *, members: slice
+) -> ColumnSums:
     """Each member's float64 sums over the levels of all `blocks`, added to `earlier` ones."""
     return list(_member_totals(blocks, earlier, members))
 
 
 def count_above(
     blocks: Sequence[np.ndarray],
-    earlier: Sums | None = None,
+    earlier: ColumnSums | None = None,
     *,
     limit: float,
     members: slice = slice(None),

@@ -15,7 +15,7 @@ from ngdiag._base.errors import NgdiagError
 from ngdiag._kernels.grid.differences import derivative
 
 Projection = Callable[..., Any]  # as pyproj.Proj
-Positions = tuple[np.ndarray, np.ndarray]  # latitude and longitude, in degrees, on (y, x)
+LatLon = tuple[np.ndarray, np.ndarray]  # latitude and longitude, in degrees, on (y, x)
 
 _FITTED_POINTS = 64  # along each axis
 _HIGHEST_DEGREE = 12
@@ -42,7 +42,7 @@ def is_separable(latitude: np.ndarray, longitude: np.ndarray) -> bool:
     return bool((latitude == latitude[:, :1]).all() and (longitude == longitude[:1]).all())
 
 
-def tangents(positions: Positions, y: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
+def tangents(positions: LatLon, y: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
     """The eastward + i northward displacement on the unit sphere, per unit of x and of y."""
     latitude, longitude = np.radians(positions)
     # Differences of positions in space know nothing of the date line or the poles.
@@ -55,7 +55,7 @@ def tangents(positions: Positions, y: np.ndarray, x: np.ndarray) -> list[np.ndar
 
 
 def measure(
-    positions: Positions,
+    positions: LatLon,
     y: np.ndarray,
     x: np.ndarray,
     projection: Projection | None,
@@ -98,8 +98,8 @@ def with_map_factor(scale: np.ndarray, factor: np.ndarray) -> np.ndarray:
 
 
 def _unrounded(
-    positions: Positions, y: np.ndarray, x: np.ndarray, projection: Projection | None
-) -> Positions:
+    positions: LatLon, y: np.ndarray, x: np.ndarray, projection: Projection | None
+) -> LatLon:
     """The positions on the simplest surface that fits them to within their rounding, if any."""
     # Where rows are parallels, rounding leaves the lines' curvature as it is.
     if min(len(y), len(x)) < 5 or not np.isfinite(positions).all() or is_separable(*positions):
@@ -128,19 +128,19 @@ class _Stereographic:
     def __init__(self, latitude: float, longitude: float) -> None:
         self._longitude, self._centre = longitude, np.tan(np.radians(90 - latitude) / 2)
 
-    def to_plane(self, positions: Positions) -> np.ndarray:
+    def to_plane(self, positions: LatLon) -> np.ndarray:
         colatitude, longitude = np.radians([90 - positions[0], positions[1] - self._longitude])
         polar = np.tan(colatitude / 2) * np.exp(1j * longitude)
         return 2 * (polar - self._centre) / (1 + self._centre * polar)
 
-    def to_sphere(self, points: np.ndarray) -> Positions:
+    def to_sphere(self, points: np.ndarray) -> LatLon:
         polar = (points / 2 + self._centre) / (1 - self._centre * points / 2)
         latitude = 90 - 2 * np.degrees(np.arctan(np.abs(polar)))
         return latitude, self._longitude + np.degrees(np.angle(polar))
 
 
 def _surfaces(
-    positions: Positions,
+    positions: LatLon,
     points: np.ndarray,
     y: np.ndarray,
     x: np.ndarray,

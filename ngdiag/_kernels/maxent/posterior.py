@@ -26,7 +26,7 @@ from ngdiag._kernels.simd.vector_math import exp
 # The rows of a summary, and how many of them each use needs.
 MEAN, AT_END, VARIANCE, MEDIAN, MODE, LOG_DENSITY = range(6)
 MEAN_ROWS, ESTIMATE_ROWS = AT_END + 1, MODE + 1
-SCRATCH = 4 * MAX_STRETCHES
+ENDS_SIZE = 4 * MAX_STRETCHES  # of the array that `find_stretches` fills
 _END_DEPTH = math.log(1e6)  # an end this close to the posterior's peak moves its mean
 
 
@@ -131,7 +131,7 @@ def estimates(
     and MODE without `quantiles`.
     """
     observation, background = quartic(multipliers[0]), quartic(multipliers[1])
-    summary, ends = np.full((6, departure.size), np.nan), np.empty(SCRATCH)
+    summary, ends = np.full((6, departure.size), np.nan), np.empty(ENDS_SIZE)
     row = np.full(6, np.nan)
     for i in range(departure.size):
         d = departure[i]
@@ -156,7 +156,7 @@ def estimates(
 
 def stretches(multipliers: np.ndarray, support: float) -> np.ndarray:
     """The (count, 2) intervals on which one density has its mass and is monotone."""
-    ends = np.empty(SCRATCH)
+    ends = np.empty(ENDS_SIZE)
     count, _ = find_stretches(tuple(multipliers), -support, support, DEPTH, ends)
     return ends[: 2 * count].reshape(-1, 2)
 

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ngdiag._kernels.jit import kernel
-from ngdiag._kernels.maxent.posterior import SCRATCH, quartic
+from ngdiag._kernels.maxent.posterior import ENDS_SIZE, quartic
 from ngdiag._kernels.maxent.quadrature import MAX_STRETCHES, Quartic, find_stretches, value
 from ngdiag._kernels.moments.sample import Sample
 from ngdiag._kernels.normality.ordered import in_order
@@ -111,7 +111,7 @@ def gaussian_observation_skill(
     multipliers: np.ndarray, ratios: np.ndarray, support: float
 ) -> np.ndarray:
     """The MSESS for each row of multipliers and ratio σ_o/σ_b; NaN where the multipliers are."""
-    skills, ends = np.full(ratios.size, np.nan), np.empty(SCRATCH)
+    skills, ends = np.full(ratios.size, np.nan), np.empty(ENDS_SIZE)
     nodes, masses = np.empty(_MAX_NODES), np.empty(_MAX_NODES)
     scratch = np.zeros((3, _MAX_NODES * _WINDOW))
     for point in range(ratios.size):

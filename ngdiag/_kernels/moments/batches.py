@@ -17,7 +17,7 @@ from ngdiag._kernels.moments.sample import Sample
 _MAX_POINTS = 24_000
 _MAX_VALUES = 2_200_000
 
-Index = tuple[int | slice, ...]
+BatchIndex = tuple[int | slice, ...]
 
 
 class Computation(NamedTuple):
@@ -28,7 +28,7 @@ class Computation(NamedTuple):
     fields: tuple[str, ...] = ()  # the names of the arrays that follow the members
 
 
-def _batches(shape: tuple[int, ...], members: int) -> Iterator[Index]:
+def _batches(shape: tuple[int, ...], members: int) -> Iterator[BatchIndex]:
     limit = max(1, min(_MAX_POINTS, _MAX_VALUES // max(members, 1)))
     if math.prod(shape) <= limit:
         yield from [(slice(None),) * len(shape)] if math.prod(shape) else []
@@ -40,13 +40,13 @@ def _batches(shape: tuple[int, ...], members: int) -> Iterator[Index]:
             yield (*outer, slice(start, start + step))
 
 
-def _rows(block: np.ndarray, index: Index) -> np.ndarray:
+def _rows(block: np.ndarray, index: BatchIndex) -> np.ndarray:
     """A batch as a (members, points) array: a view if the layout allows."""
     batch = block[index]
     return batch.transpose(-1, *range(batch.ndim - 1)).reshape(batch.shape[-1], -1)
 
 
-def _put(target: np.ndarray, index: Index, values: np.ndarray) -> None:
+def _put(target: np.ndarray, index: BatchIndex, values: np.ndarray) -> None:
     batch = target[(*index, ...)]
     batch[...] = values.reshape(batch.shape)
 
@@ -68,7 +68,7 @@ def evaluate(
     shape = block.shape[:-1]
     results = [np.empty(shape + tail, dtype) for dtype, tail in computation.results]
 
-    def run(indices: Sequence[Index]) -> None:
+    def run(indices: Sequence[BatchIndex]) -> None:
         for index in indices:
             rows = _rows(block, index)
             extra = {

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from ngdiag._kernels.jit import inlined, kernel
 from ngdiag._kernels.moments.power_sums import STRIP, sum_across_rows, sum_along_rows
-from ngdiag._kernels.simd.lanes import WIDTH
+from ngdiag._kernels.simd.lanes import LANES
 
 ROWS = 6
 COUNT, SHIFT, OFFSET, SPREAD, SKEWNESS, KURTOSIS = range(ROWS)
@@ -82,12 +82,12 @@ def _power_sums(values: np.ndarray) -> np.ndarray:
     sums = _empty_moments(points)
     if point_step == 1 and points >= STRIP:
         sum_across_rows(_flat(values, points), np.arange(members) * member_step, sums)
-    elif member_step == 1 and point_step >= 0 and members >= WIDTH:
+    elif member_step == 1 and point_step >= 0 and members >= LANES:
         extent = (points - 1) * point_step + members
         sum_along_rows(_flat(values, extent), members, point_step, sums)
     elif points >= STRIP:
         return _power_sums(values.copy(order="C"))
-    elif members >= WIDTH:
+    elif members >= LANES:
         return _power_sums(values.T.copy(order="C").T)
     else:
         padded = np.zeros((members, STRIP), values.dtype)

@@ -10,33 +10,33 @@ from typing import Any
 import numpy as np
 
 from ngdiag._kernels.jit import inlined, kernel
-from ngdiag._kernels.simd.lanes import WIDTH, filled, load, prefetch, store, total, where_present
+from ngdiag._kernels.simd.lanes import LANES, filled, load, prefetch, store, total, where_present
 
-STRIP = 2 * WIDTH  # points taken together
+STRIP = 2 * LANES  # points taken together
 # More rows at once evict each other from the cache. Fewer reload the sums more often, which costs
 # most where the vectors are narrow.
-_MOST_STREAMS = 32 if WIDTH == 8 else 48
+_MOST_STREAMS = 32 if LANES == 8 else 48
 _POINTS_AHEAD = 128
 _VALUES_AHEAD = 1024
 
-Sums = tuple[Any, Any, Any, Any, Any]  # lanes of the count and of the four power sums
+PowerSums = tuple[Any, Any, Any, Any, Any]  # lanes of the count and of the four power sums
 
 
 @inlined
-def _start() -> Sums:
+def _start() -> PowerSums:
     zero = filled(0.0)
     return zero, zero, zero, zero, zero
 
 
 @inlined
-def _add(sums: Sums, deviation: Any) -> Sums:
+def _add(sums: PowerSums, deviation: Any) -> PowerSums:
     count, s1, s2, s3, s4 = sums
     square = deviation * deviation
     return count, s1 + deviation, s2 + square, s3 + square * deviation, s4 + square * square
 
 
 @inlined
-def _add_present(sums: Sums, values: Any, shift: Any) -> Sums:
+def _add_present(sums: PowerSums, values: Any, shift: Any) -> PowerSums:
     count, s1, s2, s3, s4 = _add(sums, where_present(values, values - shift, filled(0.0)))
     return where_present(values, count + filled(1.0), count), s1, s2, s3, s4
 
@@ -52,14 +52,14 @@ def _first_present(flat: np.ndarray, point: int, rows: np.ndarray) -> Any:
 
 
 @inlined
-def _load_sums(sums: np.ndarray, point: int) -> Sums:
+def _load_sums(sums: np.ndarray, point: int) -> PowerSums:
     row = sums.shape[1]
     s1, s2 = load(sums, point + 2 * row), load(sums, point + 3 * row)
     return load(sums, point), s1, s2, load(sums, point + 4 * row), load(sums, point + 5 * row)
 
 
 @inlined
-def _store_sums(sums: np.ndarray, point: int, strip: Sums) -> None:
+def _store_sums(sums: np.ndarray, point: int, strip: PowerSums) -> None:
     row = sums.shape[1]
     store(sums, point, strip[0])
     store(sums, point + 2 * row, strip[1])
@@ -69,7 +69,7 @@ def _store_sums(sums: np.ndarray, point: int, strip: Sums) -> None:
 
 
 @inlined
-def _counted(sums: Sums, members: int) -> Sums:
+def _counted(sums: PowerSums, members: int) -> PowerSums:
     return sums[0] + filled(float(members)), sums[1], sums[2], sums[3], sums[4]
 
 
@@ -82,7 +82,7 @@ def _sum_strips(
     for first in range(0, rows.size, streams):
         group, has_gaps = rows[first : first + streams], False
         for left in range(start, stop - STRIP + 1, STRIP):
-            right = left + WIDTH
+            right = left + LANES
             if first:
                 shift_a, shift_b = load(sums, shifts + left), load(sums, shifts + right)
                 before_a, before_b = _load_sums(sums, left), _load_sums(sums, right)
@@ -128,11 +128,11 @@ def sum_across_rows(flat: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> Non
 
 @kernel
 def sum_along_rows(flat: np.ndarray, members: int, step: int, sums: np.ndarray) -> None:
-    """Member m of point p is `flat[p * step + m]`. Needs at least WIDTH members."""
-    whole = (members - 1) // WIDTH * WIDTH
+    """Member m of point p is `flat[p * step + m]`. Needs at least LANES members."""
+    whole = (members - 1) // LANES * LANES
     # The last load ends with the row. Adding NaN hides the lanes that were already counted.
-    repeated = np.zeros(WIDTH)
-    for lane in range(whole + WIDTH - members):
+    repeated = np.zeros(LANES)
+    for lane in range(whole + LANES - members):
         repeated[lane] = math.nan
     hide_repeated = load(repeated, 0)
     for point in range(sums.shape[1]):
@@ -143,8 +143,8 @@ def sum_along_rows(flat: np.ndarray, members: int, step: int, sums: np.ndarray) 
             if not math.isnan(first):
                 break
         shift = filled(first)
-        lanes = _add_present(_start(), load(flat, row + members - WIDTH) + hide_repeated, shift)
-        for member in range(0, whole, WIDTH):
+        lanes = _add_present(_start(), load(flat, row + members - LANES) + hide_repeated, shift)
+        for member in range(0, whole, LANES):
             prefetch(flat, row + member + _VALUES_AHEAD)
             lanes = _add_present(lanes, load(flat, row + member), shift)
         sums[0, point], sums[1, point] = total(lanes[0]), first

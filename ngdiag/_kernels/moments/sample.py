@@ -11,7 +11,7 @@ from ngdiag._kernels.moments import central
 MIN_FOR_SHAPE = 4
 MIN_FOR_TESTS = 8
 
-Result = TypeVar("Result")
+Shared = TypeVar("Shared")
 
 
 class PointStatus(IntEnum):
@@ -43,7 +43,7 @@ class Sample:
         """The sample of a (points, members) array."""
         return cls(central.moments_of(values.T), values, fields)
 
-    def shared(self, function: Callable[["Sample"], Result]) -> Result:
+    def shared(self, function: Callable[["Sample"], Shared]) -> Shared:
         """`function(self)`, computed once however many statistics need it."""
         if function not in self._shared:
             self._shared[function] = function(self)

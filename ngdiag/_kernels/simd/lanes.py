@@ -20,9 +20,9 @@ from ngdiag._kernels.jit import intrinsic
 _CHOSEN = getattr(config, "CPU_FEATURES", None)
 _FEATURES = get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 # Without AVX-512, sums of eight lanes do not fit in the registers.
-WIDTH = 8 if "+avx512f" in _FEATURES else 4
+LANES = 8 if "+avx512f" in _FEATURES else 4
 _INT = ir.IntType(32)
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _LanesType(types.Type):
@@ -30,7 +30,7 @@ class _LanesType(types.Type):
         super().__init__("ngdiag_lanes")
 
 
-_LANES = _LanesType()
+_TYPE = _LanesType()
 
 
 @register_model(_LanesType)
@@ -46,31 +46,31 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 def _vector_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), WIDTH)
+    vector = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
     return builder.bitcast(_address(context, builder, signature, arguments), vector.as_pointer())
 
 
 @intrinsic
 def load(typing_context: Any, array: Any, index: Any) -> Any:
-    """`array[index:index + WIDTH]` as float64, without a bounds check."""
+    """`array[index:index + LANES]` as float64, without a bounds check."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = builder.load(_vector_address(context, builder, signature, arguments), align=1)
         return values if array.dtype == types.float64 else builder.fpext(values, _VECTOR)
 
-    return _LANES(array, types.intp), build
+    return _TYPE(array, types.intp), build
 
 
 @intrinsic
 def store(typing_context: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """Write to `array[index:index + WIDTH]` of a float64 array, without a bounds check."""
+    """Write to `array[index:index + LANES]` of a float64 array, without a bounds check."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _vector_address(context, builder, signature, arguments)
         builder.store(arguments[2], address, align=1)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, _LANES), build
+    return types.none(array, types.intp, _TYPE), build
 
 
 @intrinsic
@@ -90,7 +90,7 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 
 
 def _shuffle(builder: Any, lanes: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(lanes, lanes, ir.Constant(ir.VectorType(_INT, WIDTH), order))
+    return builder.shuffle_vector(lanes, lanes, ir.Constant(ir.VectorType(_INT, LANES), order))
 
 
 @intrinsic
@@ -99,9 +99,9 @@ def filled(typing_context: Any, value: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], _INT(0))
-        return _shuffle(builder, first, [0] * WIDTH)
+        return _shuffle(builder, first, [0] * LANES)
 
-    return _LANES(types.float64), build
+    return _TYPE(types.float64), build
 
 
 @intrinsic
@@ -109,13 +109,13 @@ def total(typing_context: Any, lanes: Any) -> Any:
     """The sum of the lanes."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums, half = arguments[0], WIDTH // 2
+        sums, half = arguments[0], LANES // 2
         while half:
-            sums = builder.fadd(sums, _shuffle(builder, sums, [i ^ half for i in range(WIDTH)]))
+            sums = builder.fadd(sums, _shuffle(builder, sums, [i ^ half for i in range(LANES)]))
             half //= 2
         return builder.extract_element(sums, _INT(0))
 
-    return types.float64(_LANES), build
+    return types.float64(_TYPE), build
 
 
 @intrinsic
@@ -126,7 +126,7 @@ def where_present(typing_context: Any, values: Any, present: Any, missing: Any) 
         is_number = builder.fcmp_ordered("ord", arguments[0], arguments[0])
         return builder.select(is_number, arguments[1], arguments[2])
 
-    return _LANES(_LANES, _LANES, _LANES), build
+    return _TYPE(_TYPE, _TYPE, _TYPE), build
 
 
 def _define_operator(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
@@ -135,11 +135,11 @@ def _define_operator(symbol: Callable[[Any, Any], Any], instruction: str) -> Non
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=["contract"])
 
-        return _LANES(_LANES, _LANES), build
+        return _TYPE(_TYPE, _TYPE), build
 
     @overload(symbol)
     def for_lanes(left, right):  # type: ignore[no-untyped-def]  # numba matches the signatures
-        return (lambda left, right: apply(left, right)) if left == right == _LANES else None
+        return (lambda left, right: apply(left, right)) if left == right == _TYPE else None
 
 
 _define_operator(operator.add, "fadd")

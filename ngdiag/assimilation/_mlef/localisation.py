@@ -6,16 +6,13 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
 from ngdiag._base.errors import NgdiagError, warn
 from ngdiag._kernels.grid.geometry import in_space
 from ngdiag.assimilation._models.sphere import RADIUS
-from ngdiag.assimilation._shared.checks import Array, as_finite, as_floats, describe_first
-
-Index = NDArray[np.intp]
+from ngdiag.assimilation._shared.checks import Array, Indices, as_finite, as_floats, describe_first
 
 _MAX_PAIRS = 200_000_000
 # A block's arrays hold about this many values each, so that they stay in the cache.
@@ -34,9 +31,9 @@ def gaspari_cohn(ratio: Array) -> Array:
 class SiteBatch(NamedTuple):
     """Sites that are analysed in one batch. Rows are padded with the index -1 and no weight."""
 
-    sites: Index
-    components: Index
-    observations: Index
+    sites: Indices
+    components: Indices
+    observations: Indices
     root_taper: Array
 
 
@@ -122,8 +119,8 @@ class Localisation:
     def _start(
         self,
         half_width: float,
-        site_of: Index,
-        obs_site: Index,
+        site_of: Indices,
+        obs_site: Indices,
         to_obs: Callable[[], Any],
         to_sites: Callable[[], Any],
     ) -> None:
@@ -182,7 +179,7 @@ class Localisation:
         return blocks
 
 
-def _padded(matrix: sparse.csr_array, rows: Index) -> tuple[Index, Array]:
+def _padded(matrix: sparse.csr_array, rows: Indices) -> tuple[Indices, Array]:
     first, last = matrix.indptr[rows, np.newaxis], matrix.indptr[rows + 1, np.newaxis]
     entries = first + np.arange((last - first).max())
     is_real = entries < last

@@ -13,6 +13,7 @@ from ngdiag._conventions.alignment import snap_to_grid
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 
 
 class OutsideDomain(NgdiagError):

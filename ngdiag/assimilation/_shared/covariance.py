@@ -15,7 +15,7 @@ from ngdiag.assimilation._shared.checks import (
     describe_first,
     first_index,
 )
-from ngdiag.assimilation._shared.operators import as_matrix
+from ngdiag.assimilation._shared.operators import as_linear_map
 
 # The largest matrix that is made dense on the user's behalf: 200 MB.
 _DENSE_LIMIT = 5000
@@ -31,7 +31,7 @@ class SquareRoot:
     """
 
     def __init__(self, factor: Any) -> None:
-        self.factor = as_matrix("The factor of SquareRoot", factor)
+        self.factor = as_linear_map("The factor of SquareRoot", factor)
 
 
 class Diagonal:
@@ -197,7 +197,7 @@ def _cholesky(name: str, matrix: Array) -> Array:
 
 
 def _from_sparse(name: str, value: Any) -> Array:
-    matrix = as_matrix(name, value)
+    matrix = as_linear_map(name, value)
     diagonal = matrix.diagonal()
     is_square = matrix.shape[0] == matrix.shape[1]
     if is_square and matrix.count_nonzero() == np.count_nonzero(diagonal):

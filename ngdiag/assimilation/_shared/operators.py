@@ -125,7 +125,7 @@ class MatrixOperator(DerivedOperator):
         )
 
 
-def as_matrix(name: str, value: Any) -> Any:
+def as_linear_map(name: str, value: Any) -> Any:
     """A dense array, a sparse array or a LinearOperator with an adjoint."""
     if isinstance(value, LinearOperator):
         try:
@@ -157,7 +157,7 @@ def as_operator(name: str, value: Any, state_size: int) -> Operator:
             f"{name} is a function without an adjoint. Pass Operator({name}, adjoint=...), or "
             "use mlef, which needs none."
         )
-    matrix = as_matrix(name, value)
+    matrix = as_linear_map(name, value)
     if matrix.shape[1] != state_size:
         raise NgdiagError(
             f"{name} has shape {matrix.shape}, but it needs one column for each of the "

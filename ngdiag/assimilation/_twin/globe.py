@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag.assimilation._mlef.localisation import Index, Localisation
+from ngdiag.assimilation._mlef.localisation import Localisation
 from ngdiag.assimilation._models.sphere import GRAVITY, RADIUS, SphericalShallowWater
-from ngdiag.assimilation._shared.checks import Array, Mask
+from ngdiag.assimilation._shared.checks import Array, Indices, Mask
 from ngdiag.assimilation._twin.settings import ObservationSettings, TwinSettings
 from ngdiag.assimilation._twin.world import DIGITS, World
 
@@ -65,7 +65,7 @@ class Globe(World):
         state = np.tile(self._places, (len(self.model.fields), 1))
         return Localisation.on_sphere(half_width, state, self._places[self.network.position[rows]])
 
-    def _observed_points(self, group: ObservationSettings) -> Index:
+    def _observed_points(self, group: ObservationSettings) -> Indices:
         grid = np.arange(self.points).reshape(self.model.latitude.size, -1)
         first = min(group.every, len(grid)) // 2
         points = grid[first :: group.every, :: group.every].ravel()

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag.assimilation._mlef.localisation import Index
-from ngdiag.assimilation._shared.checks import Array, Mask
+from ngdiag.assimilation._shared.checks import Array, Indices, Mask
 from ngdiag.assimilation._shared.transform import from_gaussian, to_gaussian
 from ngdiag.assimilation._twin.settings import TwinSettings
 
@@ -35,7 +34,7 @@ class Network:
     """
 
     def __init__(
-        self, settings: TwinSettings, fields: tuple[str, ...], points: int, positions: list[Index]
+        self, settings: TwinSettings, fields: tuple[str, ...], points: int, positions: list[Indices]
     ) -> None:
         groups = settings.observations
         group_of = np.repeat(np.arange(len(groups)), [len(p) for p in positions])

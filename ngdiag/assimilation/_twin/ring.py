@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag.assimilation._mlef.localisation import Index, Localisation
-from ngdiag.assimilation._shared.checks import Array, Mask
+from ngdiag.assimilation._mlef.localisation import Localisation
+from ngdiag.assimilation._shared.checks import Array, Indices, Mask
 from ngdiag.assimilation._shared.transform import to_gaussian
 from ngdiag.assimilation._twin.settings import ObservationSettings, TwinSettings
 from ngdiag.assimilation._twin.world import CLIMATE, DIGITS, World
@@ -52,7 +52,7 @@ class Ring(World):
         state = np.arange(self.model.size) % self.points
         return Localisation(half_width, state, self.network.position[rows], period=self.points)
 
-    def _observed_points(self, group: ObservationSettings) -> Index:
+    def _observed_points(self, group: ObservationSettings) -> Indices:
         return np.arange(0, self.points, group.every)
 
     def _true_states(self, rng: np.random.Generator) -> Array:

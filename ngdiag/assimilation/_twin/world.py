@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag.assimilation._mlef.localisation import Index, Localisation
+from ngdiag.assimilation._mlef.localisation import Localisation
 from ngdiag.assimilation._models.runge_kutta import Model
-from ngdiag.assimilation._shared.checks import Array, Mask, OutsideDomain, require_finite
+from ngdiag.assimilation._shared.checks import Array, Indices, Mask, OutsideDomain, require_finite
 from ngdiag.assimilation._shared.transform import Transform
 from ngdiag.assimilation._twin.network import Network
 from ngdiag.assimilation._twin.settings import ObservationSettings, TwinSettings, require_feasible
@@ -67,7 +67,7 @@ class World(ABC):
         """For these rows of the observations."""
 
     @abstractmethod
-    def _observed_points(self, group: ObservationSettings) -> Index: ...
+    def _observed_points(self, group: ObservationSettings) -> Indices: ...
 
     @abstractmethod
     def _true_states(self, rng: np.random.Generator) -> Array:
