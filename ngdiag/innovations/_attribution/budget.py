@@ -4,6 +4,7 @@ Moments are arrays of shape (points, 2): skewness and excess kurtosis. Those of 
 error are of the error divided by its own standard deviation, unless they are called pooled.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -48,18 +49,13 @@ class Budget(NamedTuple):
     total: np.ndarray
 
     @classmethod
-    def of(
-        cls,
-        skewness: np.ndarray,
-        excess_kurtosis: np.ndarray,
-        beta_o: np.ndarray,
-        h3: np.ndarray,
-        h4: np.ndarray,
-    ) -> "Budget":
+    def of(cls, inputs: Mapping[str, np.ndarray]) -> "Budget":
+        """From the innovations' `skewness` and `excess_kurtosis`, `beta_o`, `h3` and `h4`."""
+        beta_o, h3, h4 = inputs["beta_o"], inputs["h3"], inputs["h4"]
         beta_o = np.where(valid_split(beta_o, h3, h4), beta_o, np.nan)
         beta_b = 1 - beta_o
         weights = [pair(beta_o**1.5, beta_o**2), pair(-(beta_b**1.5) * h3, beta_b**2 * h4)]
-        total = pair(skewness, excess_kurtosis - 3 * beta_b**2 * (h4 - 1))
+        total = pair(inputs["skewness"], inputs["excess_kurtosis"] - 3 * beta_b**2 * (h4 - 1))
         return cls(np.stack(weights, axis=1), total)
 
     def at(self, points: np.ndarray) -> "Budget":

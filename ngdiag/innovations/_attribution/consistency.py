@@ -22,9 +22,9 @@ def _status(inputs: list[np.ndarray], result: np.ndarray) -> np.ndarray:
     return np.select(cases, [Status.MISSING, Status.IMPOSSIBLE], Status.OK).astype(np.int8)
 
 
-def _gaussian_fraction(skewness: np.ndarray, kurtosis: np.ndarray) -> dict[str, np.ndarray]:
+def _gaussian_fraction(skewness: np.ndarray, excess_kurtosis: np.ndarray) -> dict[str, np.ndarray]:
     # The largest root of u³ + 3pu - 2q, in the forms that lose no digits when q is small.
-    p, q = kurtosis / 6, skewness**2 / 4
+    p, q = excess_kurtosis / 6, skewness**2 / 4
     size = np.sqrt(np.abs(p))
     ratio = q / size**3
     root = np.select(
@@ -36,7 +36,8 @@ def _gaussian_fraction(skewness: np.ndarray, kurtosis: np.ndarray) -> dict[str, 
         ],
         2 * size * np.cosh(np.arccosh(ratio) / 3),
     )
-    possible = np.isfinite(kurtosis) & (kurtosis + 2 >= skewness**2 - _ROUNDING * (kurtosis + 3))
+    least = skewness**2 - _ROUNDING * (excess_kurtosis + 3)
+    possible = np.isfinite(excess_kurtosis) & (excess_kurtosis + 2 >= least)
     return {"beta_g": np.where(possible, np.clip(1 - root, 0, 1), np.nan)}
 
 
@@ -57,9 +58,9 @@ def max_gaussian_fraction(skewness: Values, excess_kurtosis: Values) -> Any:
 
 
 def _tuning_bounds(
-    skewness: np.ndarray, kurtosis: np.ndarray, beta_so: np.ndarray, beta_sb: np.ndarray
+    skewness: np.ndarray, excess_kurtosis: np.ndarray, beta_so: np.ndarray, beta_sb: np.ndarray
 ) -> dict[str, np.ndarray]:
-    beta_g = _gaussian_fraction(skewness, kurtosis)["beta_g"]
+    beta_g = _gaussian_fraction(skewness, excess_kurtosis)["beta_g"]
     beta_so, beta_sb = (np.where(beta > 0, beta, np.nan) for beta in (beta_so, beta_sb))
     return {
         "beta_g": beta_g,
@@ -67,7 +68,7 @@ def _tuning_bounds(
         "f_b1": np.sqrt(beta_g / beta_sb),
         "f_o2": np.sqrt((1 - beta_g) / beta_so),
         "f_b2": np.sqrt((1 - beta_g) / beta_sb),
-        "status": _status([skewness, kurtosis, beta_so, beta_sb], beta_g),
+        "status": _status([skewness, excess_kurtosis, beta_so, beta_sb], beta_g),
     }
 
 
@@ -90,8 +91,8 @@ def tuning_bounds(
     return result
 
 
-def _innovation_moments(*inputs: np.ndarray) -> dict[str, np.ndarray]:
-    beta_o, s_o, k_o, s_b, k_b, h1, h3, c, oob, bbo, ooob, oobb, bbbo = inputs
+def _innovation_moments(**inputs: np.ndarray) -> dict[str, np.ndarray]:
+    beta_o, s_o, k_o, s_b, k_b, h1, h3, c, oob, bbo, ooob, oobb, bbbo = inputs.values()
     o = np.sqrt(beta_o)
     b = c * h1 * o + np.sqrt(1 - beta_o * (1 - (c * h1) ** 2))  # solves eq. 17 for √β_b
     b = np.where((b >= 0) & (np.abs(c) <= 1), b, np.nan)
@@ -104,7 +105,7 @@ def _innovation_moments(*inputs: np.ndarray) -> dict[str, np.ndarray]:
         "beta_b": b**2,
         "skewness": skewness,
         "excess_kurtosis": kurtosis,
-        "status": _status(list(inputs), skewness + kurtosis),
+        "status": _status(list(inputs.values()), skewness + kurtosis),
     }
 
 
@@ -142,9 +143,9 @@ def innovation_moments(
     return result
 
 
-def _region(*inputs: np.ndarray) -> dict[str, np.ndarray]:
-    h3, h4, position = inputs[3:]
-    skewness, room = Budget.of(*inputs[:5]).cross_section(position)
+def _region(**inputs: np.ndarray) -> dict[str, np.ndarray]:
+    h3, h4 = inputs["h3"], inputs["h4"]
+    skewness, room = Budget.of(inputs).cross_section(inputs["position"])
     lower, upper = pair(skewness, skewness**2 - 2), pair(skewness, skewness**2 - 2 + room)
     pooled_lower, pooled_upper = (pool(edge[:, BACKGROUND], h3, h4) for edge in (lower, upper))
     values = (
@@ -152,7 +153,7 @@ def _region(*inputs: np.ndarray) -> dict[str, np.ndarray]:
         upper[:, OBSERVATION, 1],
         *pooled_lower.T,
         pooled_upper[:, 1],
-        _status(list(inputs), room[:, OBSERVATION]),
+        _status(list(inputs.values()), room[:, OBSERVATION]),
     )
     return dict(zip(_REGION, values, strict=True))
 

@@ -55,10 +55,8 @@ def broken_error_bound(moments: np.ndarray) -> str:
 
 def workable_splits(inputs: Mapping[str, float], share: Callable[[Budget], np.ndarray]) -> str:
     """The ranges of beta_o in which a way of sharing gives both errors a density."""
-    skewness, kurtosis, h3, h4 = (
-        np.full_like(_SPLITS, inputs[name]) for name in ("skewness", "excess_kurtosis", "h3", "h4")
-    )
-    works = have_densities(share(Budget.of(skewness, kurtosis, _SPLITS, h3, h4)))
+    repeated = {name: np.full_like(_SPLITS, value) for name, value in inputs.items()}
+    works = have_densities(share(Budget.of(repeated | {"beta_o": _SPLITS})))
     edges = np.flatnonzero(np.diff(works, prepend=False, append=False)).reshape(-1, 2)
     if not edges.size:
         return "No beta_o would do."

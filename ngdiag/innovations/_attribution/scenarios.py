@@ -75,16 +75,10 @@ def _share(source: str, inputs: Mapping[str, np.ndarray], budget: Budget) -> np.
     return budget.given(BACKGROUND, unpool(pooled, inputs["h3"], inputs["h4"]))
 
 
-def _budget(inputs: Mapping[str, np.ndarray]) -> Budget:
-    names = ("skewness", "excess_kurtosis", "beta_o", "h3", "h4")
-    return Budget.of(*(inputs[name] for name in names))
-
-
-def _attribute(source: str, support: float, names: tuple, *arrays: np.ndarray) -> dict:
-    inputs = dict(zip(names, arrays, strict=True))
+def _attribute(source: str, support: float, **inputs: np.ndarray) -> dict[str, np.ndarray]:
     if source != "maxent":
-        return _describe_errors(_share(source, inputs, _budget(inputs)), inputs, support)
-    moments, unsettled = share_by_entropy(_budget(inputs), support)
+        return _describe_errors(_share(source, inputs, Budget.of(inputs)), inputs, support)
+    moments, unsettled = share_by_entropy(Budget.of(inputs), support)
     result = _describe_errors(moments, inputs, support)
     result["status"][unsettled] = Status.NOT_CONVERGED
     for name in _FITTED:
@@ -115,7 +109,7 @@ def _refuse(source: str, request: dict[str, float], status: int, support: float)
     if status != Status.IMPOSSIBLE:
         raise refusals.no_density(status, support)
     inputs = {name: np.array([value]) for name, value in request.items()}
-    budget = _budget(inputs)
+    budget = Budget.of(inputs)
     moments, empty = _share(source, inputs, budget)[0], not have_densities(budget.centre())[0]
     if have_densities(moments):
         raise refusals.no_density(Status.NOT_CONVERGED, support)
@@ -179,10 +173,8 @@ def attribute(
     spread of σ_b can leave no solution. The observation variance is taken as constant.
     `ngdiag.fit_maxent` gives either error's density.
     """
-    moments = zip(
-        MOMENTS, (skewness_o, excess_kurtosis_o, skewness_b, excess_kurtosis_b), strict=True
-    )
-    prescribed = {name: value for name, value in moments if value is not None}
+    moments = (skewness_o, excess_kurtosis_o, skewness_b, excess_kurtosis_b)
+    prescribed = {n: value for n, value in zip(MOMENTS, moments, strict=True) if value is not None}
     _check_source(source, tuple(prescribed))
     support = checked_support(support)
     inputs = labelled(
@@ -193,14 +185,13 @@ def attribute(
         h4=h4,
         **prescribed,
     )
-    errors = pointwise(partial(_attribute, source, support, tuple(inputs)), inputs, _OUTPUTS)
+    errors = pointwise(partial(_attribute, source, support), inputs, _OUTPUTS)
     if is_single(errors) and errors.skewness_cb.isnull():
         _refuse(source, numbers(inputs), int(errors.status), support)
     return errors.assign_coords(support=support)
 
 
-def _error_model(support: float, names: tuple, *arrays: np.ndarray) -> dict[str, np.ndarray]:
-    inputs = dict(zip(names, arrays, strict=True))
+def _error_model(support: float, **inputs: np.ndarray) -> dict[str, np.ndarray]:
     return _describe_errors(standardised_moments(inputs), inputs, support)
 
 
@@ -232,7 +223,7 @@ def error_model(
     support = checked_support(support)
     moments = (skewness_o, excess_kurtosis_o, skewness_b, excess_kurtosis_b)
     inputs = labelled(beta_o=beta_o, **dict(zip(MOMENTS, moments, strict=True)), h3=h3, h4=h4)
-    errors = pointwise(partial(_error_model, support, tuple(inputs)), inputs, _OUTPUTS)
+    errors = pointwise(partial(_error_model, support), inputs, _OUTPUTS)
     if is_single(errors) and errors.status >= Status.IMPOSSIBLE:
         check_model(numbers(inputs))
         raise refusals.no_density(Status.NOT_CONVERGED, support)

@@ -88,7 +88,7 @@ def _climb(
 
 
 def share_by_entropy(budget: Budget, support: float) -> tuple[np.ndarray, np.ndarray]:
-    """Both errors' moments, and where the iteration failed to settle."""
+    """Both errors' moments, and the points at which the iteration failed to settle."""
     moments, entropy = _start(budget, support)
     active = np.flatnonzero(np.isfinite(entropy))
     for _ in range(_MAX_STEPS):
@@ -101,6 +101,4 @@ def share_by_entropy(budget: Budget, support: float) -> tuple[np.ndarray, np.nda
         # Beside a bound the entropy is so steep that steps are small long before the maximum.
         near_bound = np.abs(step).max(axis=2) > 1e-3 * eta(moments[active])
         active = active[~small.all(axis=(1, 2)) | near_bound.any(axis=1)]
-    unsettled = np.zeros(len(moments), dtype=bool)
-    unsettled[active] = True
-    return moments, unsettled
+    return moments, active

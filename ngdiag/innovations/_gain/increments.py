@@ -31,8 +31,8 @@ def _analyse(model: ErrorPair, departure: np.ndarray, relative_sigma_b: np.ndarr
     return np.array([blue, *(summary[row] for row in rows), status])
 
 
-def _increments(models: list[ErrorPair], index: np.ndarray, *inputs: np.ndarray) -> dict:
-    departure, bias, std, relative_sigma_b = inputs
+def _increments(models: list[ErrorPair], **inputs: np.ndarray) -> dict:
+    index, departure, bias, std, relative_sigma_b = inputs.values()
     impossible = (std <= 0) | (relative_sigma_b <= 0) | np.isinf(std + relative_sigma_b)
     standardised = np.where(impossible, np.nan, (departure - bias) / std)
     if len(models) == 1:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -148,8 +148,7 @@ def _check_heteroscedasticity(inputs: dict[str, np.ndarray], relative_sigma_b: n
         )
 
 
-def _scores(sample: _Departures, support: float, names: tuple, *arrays: np.ndarray) -> dict:
-    inputs = dict(zip(names, arrays, strict=True))
+def _scores(sample: _Departures, support: float, **inputs: np.ndarray) -> dict:
     departure, relative = sample
     _check_heteroscedasticity(inputs, relative)
     if departure is None:
@@ -205,7 +204,7 @@ def impact(
     and an `msess` above 1, which shows that the errors do not describe the sample.
     """
     inputs, support = model_inputs(errors)
-    function = partial(_scores, _sample(departure, sigma_b), support, tuple(inputs))
+    function = partial(_scores, _sample(departure, sigma_b), support)
     scores = pointwise(function, inputs, [*SCORES, "status"])
     if is_single(scores) and scores.status > Status.AT_SUPPORT_END:
         refuse_model(numbers(inputs), support)
@@ -240,16 +239,9 @@ def scan(
     innovations = labelled(skewness=skewness, excess_kurtosis=excess_kurtosis)
     if not any(array.ndim for array in innovations.values()):
         check_innovations(numbers(innovations))
-    scenario = partial(
-        attribute,
-        innovations["skewness"],
-        innovations["excess_kurtosis"],
-        along,
-        h3=terms["h3"],
-        h4=terms["h4"],
-        support=support,
-    )
+    request: dict[str, Any] = innovations | {"beta_o": along, "h3": terms["h3"], "h4": terms["h4"]}
+    scenarios = [attribute(**request, source=source, support=support) for source in SCENARIOS]
     sources = xr.DataArray(list(SCENARIOS), dims="source", name="source")
-    errors = xr.concat([scenario(source=source) for source in SCENARIOS], sources)
+    errors = xr.concat(scenarios, sources)
     scores = impact(errors, departure=departure, sigma_b=sigma_b)
     return errors.assign(scores.data_vars).transpose(..., "source", "beta_o")

@@ -60,7 +60,7 @@ def labelled(**inputs: Values) -> dict[str, xr.DataArray]:
 def _on_flat_arrays(function: Callable, inputs: tuple, outputs: tuple, *arrays: Any) -> Any:
     shaped = np.broadcast_arrays(*map(as_floats, inputs, arrays))
     with np.errstate(all="ignore"):
-        results = function(*(array.flatten() for array in shaped))
+        results = function(**{name: a.flatten() for name, a in zip(inputs, shaped, strict=True)})
     values = tuple(results[name].reshape(shaped[0].shape) for name in outputs)
     return values if len(values) > 1 else values[0]
 
@@ -76,7 +76,7 @@ def pointwise(
     inputs: Mapping[str, xr.DataArray],
     outputs: Sequence[str],
 ) -> xr.Dataset:
-    """Apply a function of 1-D float64 arrays at every point. Lazy inputs give lazy results."""
+    """Call a function with each input by name, as 1-D float64. Lazy inputs give lazy results."""
     results = xr.apply_ufunc(
         partial(_on_flat_arrays, function, tuple(inputs), tuple(outputs)),
         *inputs.values(),
