@@ -9,9 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag._conventions.labels import flag_attrs
-from ngdiag.innovations._shared.names import LONG_NAMES
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import result_attrs
 
 Values = ArrayLike | xr.DataArray
 
@@ -65,12 +63,6 @@ def _on_flat_arrays(function: Callable, inputs: tuple, outputs: tuple, *arrays: 
     return values if len(values) > 1 else values[0]
 
 
-def describe(name: str) -> dict[str, Any]:
-    """The attributes of a result."""
-    attrs = {"long_name": LONG_NAMES[name]}
-    return attrs | flag_attrs(Status) if name == "status" else attrs
-
-
 def pointwise(
     function: Callable[..., Mapping[str, np.ndarray]],
     inputs: Mapping[str, xr.DataArray],
@@ -90,7 +82,7 @@ def pointwise(
     dataset = xr.Dataset(coords=arrays[0].coords)
     for name, array in zip(outputs, arrays, strict=True):
         if name not in taken:
-            dataset[name] = array.assign_attrs(describe(name))
+            dataset[name] = array.assign_attrs(result_attrs(name))
         elif name in inputs and name not in inputs[name].coords and inputs[name].dims == (name,):
             dataset.coords[name] = inputs[name].variable
         elif name not in inputs or not inputs[name].variable.equals(dataset[name].variable):

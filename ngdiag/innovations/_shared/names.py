@@ -1,5 +1,10 @@
 """What each result is, in the notation of Pires, Talagrand and Bocquet (2010)."""
 
+from typing import Any
+
+from ngdiag._conventions.labels import flag_attrs
+from ngdiag.innovations._shared.status import Status
+
 _ERRORS = {
     "o": "observation error",
     "b": "background error",
@@ -7,7 +12,7 @@ _ERRORS = {
 }
 _CLASSES = {"a": "within 1", "b": "between 1 and 2", "c": "beyond 2"}
 
-LONG_NAMES = {
+_LONG_NAMES = {
     "status": "why a result is missing or needs care",
     "count": "number of innovations used",
     "removed": "number of innovations that quality control removed or that are missing",
@@ -72,3 +77,11 @@ LONG_NAMES = {
         for key, text in _CLASSES.items()
     },
 }
+
+
+def result_attrs(name: str, units: str | None = None) -> dict[str, Any]:
+    """The attributes of a result. Biases and standard deviations have the departures' `units`."""
+    attrs = {"long_name": _LONG_NAMES[name]}
+    if units and name.startswith(("bias", "ramp_bias", "std", "sigma_")):
+        attrs["units"] = units
+    return attrs | flag_attrs(Status) if name == "status" else attrs

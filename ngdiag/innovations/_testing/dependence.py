@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ngdiag.innovations._testing.groups import row_labels
+
 _FEWEST_ROWS, _MOST_ROWS = 30, 2**17
 _NEXT_ROW_SIGMAS, _OTHER_LAG_SIGMAS = 3.5, 4.5
 _SHORT_LAGS = 64
@@ -71,13 +73,9 @@ class Neighbours:
 
     def __init__(self, innovations: xr.Dataset) -> None:
         self._departure = innovations.departure.values
-        self._labels = {
-            name: innovations[name].values
-            for name in ("time", "latitude", "longitude")
-            if name in innovations
-            and innovations[name].dims == innovations.departure.dims
-            and innovations[name].dtype.kind in "iufmM"
-        }
+        places = [n for n in row_labels(innovations) if n in ("time", "latitude", "longitude")]
+        labels = {name: innovations[name].values for name in places}
+        self._labels = {name: v for name, v in labels.items() if v.dtype.kind in "iufmM"}
 
     def _orders(self, rows: np.ndarray) -> Iterator[np.ndarray]:
         first = np.arange(rows.size)

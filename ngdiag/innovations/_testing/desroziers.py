@@ -16,14 +16,13 @@ from ngdiag.innovations._testing.groups import (
     as_dataset,
     as_table,
     group_rows,
+    record_columns,
     used_rows,
-    with_units,
 )
-from ngdiag.innovations._testing.spreads import stated_errors
+from ngdiag.innovations._testing.spreads import root_mean_square, stated_errors
 
 _SIGMAS = ("sigma_o_estimate", "sigma_o_error", "sigma_b_estimate", "sigma_b_error")
 ESTIMATES = (*_SIGMAS, "beta_o", "beta_o_error")
-_STATED = ("sigma_o", "sigma_b")
 
 
 def _estimate(
@@ -67,17 +66,10 @@ def estimate_errors(innovations: xr.Dataset, groups: Sequence[Group]) -> xr.Data
     neighbours, records = Neighbours(innovations), []
     for group in groups:
         rows = group.rows[used[group.rows]]
-        record = {"count": rows.size} | _estimate(
-            background[rows], analysis[rows], rows, neighbours
-        )
-        for name, values in stated.items():
-            if (known := values[rows][np.isfinite(values[rows])]).size:
-                record[name] = np.sqrt(np.mean(known**2))
-        records.append(record)
-    names = ("count", *ESTIMATES, *_STATED, "status")
-    columns = {name: np.array([record.get(name, np.nan) for record in records]) for name in names}
-    table = as_table(groups, columns | {"status": columns["status"].astype(np.int8)})
-    return with_units(table, (*_SIGMAS, *_STATED), innovations.departure)
+        estimates = _estimate(background[rows], analysis[rows], rows, neighbours)
+        specified = {name: root_mean_square(values[rows]) for name, values in stated.items()}
+        records.append({"count": rows.size} | estimates | specified)
+    return as_table(innovations, groups, record_columns(records, ("count", *ESTIMATES, *stated)))
 
 
 def desroziers(

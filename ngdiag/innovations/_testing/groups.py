@@ -1,6 +1,6 @@
 """Split innovations by their labels. No row is dropped: a missing label is a group too."""
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
-from ngdiag.innovations._shared.arrays import Values, as_floats, describe
+from ngdiag.innovations._shared.arrays import Values, as_floats
+from ngdiag.innovations._shared.names import result_attrs
 
 Bins = Mapping[str, Sequence[float] | None]
 
@@ -52,10 +53,14 @@ def _by_value(label: xr.DataArray) -> tuple[np.ndarray, list]:
     return np.where(codes < 0, len(names), codes), [*names, _MISSING]
 
 
-def _encode(innovations: xr.Dataset, name: str, bins: Bins) -> tuple[np.ndarray, list]:
+def row_labels(innovations: xr.Dataset) -> list[Hashable]:
+    """The variables that have a value for each row."""
     dims = innovations.departure.dims
-    if name not in innovations.variables or innovations[name].dims != dims:
-        known = [key for key, array in innovations.variables.items() if array.dims == dims]
+    return [name for name, array in innovations.variables.items() if array.dims == dims]
+
+
+def _encode(innovations: xr.Dataset, name: str, bins: Bins) -> tuple[np.ndarray, list]:
+    if name not in (known := row_labels(innovations)):
         raise unknown_name("label", name, known)
     label = innovations[name].compute()
     scale = _PER_HPA.get(label.attrs.get("units", "")) if name == "pressure" else None
@@ -157,20 +162,20 @@ def group_rows(
     return groups
 
 
-def as_table(groups: Sequence[Group], columns: Mapping[str, np.ndarray]) -> xr.Dataset:
+def record_columns(records: Sequence[Mapping], names: Sequence[str]) -> dict[str, np.ndarray]:
+    """These results of each group, NaN where it lacks one, and its `status`."""
+    columns = {name: np.array([record.get(name, np.nan) for record in records]) for name in names}
+    return columns | {"status": np.array([record["status"] for record in records], np.int8)}
+
+
+def as_table(innovations: xr.Dataset, groups: Sequence[Group], columns: Mapping) -> xr.Dataset:
     """Results along `group`. Labels are numbers if all of them are, and text otherwise."""
     labels = {name: np.array([group.labels[name] for group in groups]) for name in groups[0].labels}
     if clashes := set(labels) & {"group", *columns}:
         raise NgdiagError(f"The label {clashes.pop()!r} has the name of a result. Rename it.")
     names = next(iter(labels.values())) if len(labels) == 1 else [group.name for group in groups]
+    units = innovations.departure.attrs.get("units")
     return xr.Dataset(
-        {name: ("group", values, describe(name)) for name, values in columns.items()},
+        {name: ("group", values, result_attrs(name, units)) for name, values in columns.items()},
         {"group": names} | {name: ("group", values) for name, values in labels.items()},
     )
-
-
-def with_units(table: xr.Dataset, names: Sequence[str], like: xr.DataArray) -> xr.Dataset:
-    """The table, in which these columns have the units of `like`."""
-    for name in names if like.attrs.get("units") else ():
-        table[name].attrs["units"] = like.attrs["units"]
-    return table

@@ -16,8 +16,8 @@ from ngdiag.innovations._testing.groups import (
     as_dataset,
     as_table,
     group_rows,
+    row_labels,
     used_rows,
-    with_units,
 )
 from ngdiag.innovations._testing.spreads import divided
 from ngdiag.innovations._testing.statistics import check_test, tabulate
@@ -121,8 +121,7 @@ def _predictor(innovations: xr.Dataset, predictor: str | Sequence[str]) -> np.nd
     names = [predictor] if isinstance(predictor, str) else predictor
     if not isinstance(names, list | tuple) or not names:
         raise NgdiagError("predictor must be the name of a label, or a list of names to average.")
-    dims = innovations.departure.dims
-    known = [name for name, array in innovations.variables.items() if array.dims == dims]
+    known = row_labels(innovations)
     for name in names:
         if name not in known:
             error = unknown_name("predictor", name, known)
@@ -134,10 +133,8 @@ def divide_by_ramps(
     innovations: xr.Dataset, groups: Sequence[Group], predictor: str | Sequence[str]
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The innovations less their bias over each group's ramp, and the table of the ramps."""
-    departure, cloud = (
-        as_floats("departure", innovations.departure),
-        _predictor(innovations, predictor),
-    )
+    departure = as_floats("departure", innovations.departure)
+    cloud = _predictor(innovations, predictor)
     used, neighbours = used_rows(innovations) & np.isfinite(cloud), Neighbours(innovations)
     spread, bias = np.full((2, used.size), np.nan)
     found = np.full((len(groups), len(RAMP)), np.nan)
@@ -155,11 +152,8 @@ def divide_by_ramps(
             "the departure and the predictor both vary."
         )
     spread[~np.isfinite(cloud)] = np.nan
-    table = as_table(groups, dict(zip(RAMP, found.T, strict=True)))
-    in_units = [name for name in RAMP if name.startswith("sigma") or name == "ramp_bias"]
-    return divided(innovations, spread, "fitted ramp", bias), with_units(
-        table, in_units, innovations.departure
-    )
+    table = as_table(innovations, groups, dict(zip(RAMP, found.T, strict=True)))
+    return divided(innovations, spread, "fitted ramp", bias), table
 
 
 def fit_ramp(

@@ -14,17 +14,21 @@ _ERRORS = ("sigma_o", "sigma_b")
 
 def stated_errors(innovations: xr.Dataset) -> dict[str, np.ndarray]:
     """σ_o and σ_b of every row; NaN where none is stated."""
-    shape, errors = innovations.departure.shape, {}
-    for name in _ERRORS:
-        errors[name] = values = np.broadcast_to(
-            as_floats(name, innovations.get(name, np.nan)), shape
-        )
+    shape = innovations.departure.shape
+    errors = {n: np.broadcast_to(as_floats(n, innovations.get(n, np.nan)), shape) for n in _ERRORS}
+    for name, values in errors.items():
         if (values < 0).any() and (negative := used_rows(innovations) & (values < 0)).any():
             raise NgdiagError(
                 f"{name} is {values[negative][0]:g} in row {negative.argmax()}, but a standard "
                 "deviation cannot be negative. If that marks a missing value, make it NaN."
             )
     return errors
+
+
+def root_mean_square(errors: np.ndarray) -> float:
+    """Of the errors that are stated; NaN if none is."""
+    stated = errors[np.isfinite(errors)]
+    return np.sqrt(np.mean(stated**2)) if stated.size else np.nan
 
 
 def stated_spread(

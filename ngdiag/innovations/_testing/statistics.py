@@ -19,17 +19,16 @@ from ngdiag.innovations._testing.groups import (
     as_dataset,
     as_table,
     group_rows,
+    record_columns,
     used_rows,
-    with_units,
 )
 from ngdiag.innovations._testing.significance import MOST_REPLICATES, P_VALUES
-from ngdiag.innovations._testing.spreads import normalised, stated_errors
+from ngdiag.innovations._testing.spreads import normalised, root_mean_square, stated_errors
 from ngdiag.innovations._testing.verdicts import ADJUSTED_TEST, judge
 
 _MOMENTS = ("count", "removed", "bias", "std", "skewness", "excess_kurtosis", "negentropy_approx")
 _SPECIFIED = ("sigma_o", "sigma_b_mean", "sigma_b_std", "h1", "h3", "h4")
 _COLUMNS = (*_MOMENTS, *P_VALUES, *_SPECIFIED, *TUNING_BOUNDS, "status", "verdict", *ADJUSTED_TEST)
-_IN_DEPARTURE_UNITS = ("bias", "std", "sigma_o", "sigma_b_mean", "sigma_b_std")
 
 
 def heteroscedasticity(sigma_b: np.ndarray) -> dict[str, float]:
@@ -53,9 +52,9 @@ def _departure_moments(departure: np.ndarray) -> dict[str, Any]:
 
 
 def _specified_errors(sigmas: Mapping[str, np.ndarray], rows: np.ndarray) -> dict[str, Any]:
-    sigma_o, sigma_b = (sigmas[name][rows] for name in ("sigma_o", "sigma_b"))
-    sigma_o, sigma_b = sigma_o[np.isfinite(sigma_o)], sigma_b[np.isfinite(sigma_b)]
-    row = {"sigma_o": np.sqrt(np.mean(sigma_o**2))} if sigma_o.size else {}
+    row = {"sigma_o": root_mean_square(sigmas["sigma_o"][rows])}
+    sigma_b = sigmas["sigma_b"][rows]
+    sigma_b = sigma_b[np.isfinite(sigma_b)]
     if sigma_b.size:
         row |= {"sigma_b_mean": sigma_b.mean(), "sigma_b_std": sigma_b.std()}
     return row | heteroscedasticity(sigma_b) if sigma_b.any() else row
@@ -71,10 +70,9 @@ def _measure(innovations: xr.Dataset, groups: Sequence[Group]) -> dict[str, np.n
         records.append(
             counts | _departure_moments(departure[rows]) | _specified_errors(sigmas, rows)
         )
-    names = (*_MOMENTS, *_SPECIFIED, "status")
-    table = {name: np.array([record.get(name, np.nan) for record in records]) for name in names}
+    table = record_columns(records, (*_MOMENTS, *_SPECIFIED))
     table["negentropy_approx"] = approximate_negentropy(table["skewness"], table["excess_kurtosis"])
-    return table | {"status": table["status"].astype(np.int8)}
+    return table
 
 
 def _tune(table: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -109,11 +107,11 @@ def tabulate(
 ) -> xr.Dataset:
     table = _measure(innovations, groups)
     table |= judge(innovations, groups, table, alpha, replicates, seed) | _tune(table)
-    result = as_table(groups, {name: table[name] for name in _COLUMNS})
+    result = as_table(innovations, groups, {name: table[name] for name in _COLUMNS})
     result.attrs = {"alpha": alpha, "replicates": replicates, "seed": seed}
     if divisor := innovations.departure.attrs.get("normalised_by"):
         result.attrs["normalised_by"] = divisor
-    return with_units(result, _IN_DEPARTURE_UNITS, innovations.departure)
+    return result
 
 
 def statistics(
