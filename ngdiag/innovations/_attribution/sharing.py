@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ngdiag._kernels.maxent.posterior import moment_response
-from ngdiag._kernels.maxent.solver import solve
+from ngdiag._kernels.maxent.solver import MaxentStatus, solve
 from ngdiag.innovations._attribution.budget import Budget, eta
-from ngdiag.innovations._shared.status import Status, density_status
+from ngdiag.innovations._shared.status import Status
 
 _MAX_STEPS = 200
 _MAX_HALVINGS = 40
@@ -30,11 +30,26 @@ class Densities(NamedTuple):
     status: np.ndarray
 
 
+def _density_status(
+    skewness: np.ndarray, excess_kurtosis: np.ndarray, solver_status: np.ndarray
+) -> np.ndarray:
+    """The status of a maximum-entropy fit, telling impossible moments from too narrow a support."""
+    cases = {
+        Status.MISSING: np.isnan(skewness + excess_kurtosis),
+        Status.OK: solver_status == MaxentStatus.SOLVED,
+        Status.SUPPORT_DEPENDENT: solver_status == MaxentStatus.SUPPORT_DEPENDENT,
+        Status.NOT_CONVERGED: solver_status == MaxentStatus.NOT_CONVERGED,
+        Status.IMPOSSIBLE: (solver_status == MaxentStatus.TWO_POINT)
+        | (excess_kurtosis <= skewness**2 - 2),
+    }
+    return np.select(list(cases.values()), list(cases), Status.BEYOND_SUPPORT).astype(np.int8)
+
+
 def fit_errors(moments: np.ndarray, support: float) -> Densities:
     """Fit moments of shape (points, error, 2). Entropy and status are those of the pair."""
     skewness, kurtosis = moments[..., 0].flatten(), moments[..., 1].flatten()
     multipliers, log_partition, entropy, solver_status = solve(skewness, kurtosis, support)
-    status = density_status(skewness, kurtosis, solver_status).reshape(-1, 2).max(axis=1)
+    status = _density_status(skewness, kurtosis, solver_status).reshape(-1, 2).max(axis=1)
     return Densities(
         multipliers.reshape(-1, 2, 4),
         log_partition.reshape(-1, 2).sum(axis=1),

@@ -6,7 +6,7 @@ tails were cut. Each is undone in turn, and named if the sample then passes.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,6 @@ import xarray as xr
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS, Sample
 from ngdiag.innovations._shared.arrays import as_floats
 from ngdiag.innovations._shared.status import Status
-from ngdiag.innovations._testing.cuts import Cut, fit_cut
 from ngdiag.innovations._testing.dependence import Neighbours
 from ngdiag.innovations._testing.groups import Group, used_rows
 from ngdiag.innovations._testing.significance import P_VALUES, adjusted, p_values
@@ -26,6 +25,8 @@ _WORTH_NAMING = 0.1  # of the kurtosis
 _LEAST_VARIATION = 0.01  # the excess kurtosis that the stated spreads would give
 _MOSTLY = 0.95  # of the rows must state a spread, for it to speak for the group
 _DEPENDENT = 0.8  # of the count
+# A cut, in standard deviations from the mean. Nearer than this, any flat sample would pass for one.
+_NEAREST_SEEN, _NEAREST_UNSEEN = 1.0, 1.5
 
 
 @dataclass
@@ -44,6 +45,39 @@ class _Shape:
         return cls(count, sample.skewness[0], sample.excess_kurtosis[0])
 
 
+class _Cut(NamedTuple):
+    """Where the tails of a sample were cut off, as a gross-error check does."""
+
+    sigmas: float  # how far from the mean the nearer end lies
+    is_seen: bool  # rejected rows lie beyond it
+    restored: _Shape  # of the sample, which is Gaussian if it was a cut Gaussian
+
+
+def _fit_cut(values: np.ndarray, rejected: np.ndarray, count: int) -> _Cut | None:
+    """Fit a Gaussian that is cut at the sample's extremes, by maximum likelihood."""
+    from scipy.optimize import minimize
+    from scipy.special import ndtr, ndtri
+
+    z = (values - values.mean()) / values.std()
+    ends = np.array([z.min(), z.max()])
+
+    def misfit(parameters: np.ndarray) -> float:
+        mean, sigma = parameters
+        low, high = ndtr((ends - mean) / sigma)
+        return float(np.log(sigma * max(high - low, 1e-300)) + (1 + mean**2) / (2 * sigma**2))
+
+    mean, sigma = minimize(misfit, [0.0, 1.0], bounds=[(-3, 3), (0.5, 10)]).x
+    low, high = (ends - mean) / sigma
+    beyond = np.count_nonzero((rejected < values.min()) | (rejected > values.max()))
+    share = ndtr(high) - ndtr(low)
+    is_seen = bool(beyond and beyond >= 0.25 * values.size * (1 / share - 1))
+    if min(-low, high) < (_NEAREST_SEEN if is_seen else _NEAREST_UNSEEN):
+        return None
+    level = (ndtr((z - mean) / sigma) - ndtr(low)) / share
+    restored = ndtri((1 + (z.size - 1) * level) / (z.size + 1))
+    return _Cut(min(-low, high), is_seen, _Shape.of(restored, count))
+
+
 @dataclass
 class _Case:
     rows: np.ndarray  # used or not
@@ -51,12 +85,11 @@ class _Case:
     thinned: _Shape  # the same, at the effective count
     scaled: _Shape | None = None  # over the stated spread, if that varies
     expected_kurtosis: float = 0.0  # of Gaussian errors with the stated spreads
-    cut: Cut | None = None
-    restored: _Shape | None = None
+    cut: _Cut | None = None
 
     @property
     def is_cut(self) -> bool:
-        return self.restored is not None and not self.restored.traits
+        return self.cut is not None and not self.cut.restored.traits
 
     @property
     def explained(self) -> float:
@@ -68,13 +101,10 @@ class _Case:
 def _test(shapes: Sequence[_Shape | None], alpha: float, replicates: int, seed: int) -> None:
     distinct = {id(s): s for s in shapes if s and s.count >= MIN_FOR_TESTS and s.kurtosis > -3}
     tested = list(distinct.values())
-    count, skewness, kurtosis = (
-        np.array([getattr(shape, name) for shape in tested])
-        for name in ("count", "skewness", "kurtosis")
-    )
-    for shape, found in zip(
-        tested, p_values(count, skewness, kurtosis, replicates, seed).T, strict=True
-    ):
+    moments = ([getattr(s, name) for s in tested] for name in ("count", "skewness", "kurtosis"))
+    count, skewness, kurtosis = map(np.array, moments)
+    results = p_values(count, skewness, kurtosis, replicates, seed)
+    for shape, found in zip(tested, results.T, strict=True):
         skewed, tailed, jointly = (found[:3] <= alpha).tolist()
         traits = [f"skewed {'left' if shape.skewness < 0 else 'right'}"] * skewed
         traits += [f"{'light' if shape.kurtosis < 0 else 'heavy'} tails"] * tailed
@@ -105,9 +135,8 @@ class _Rows:
         kept = rows[self.used[rows]]
         factor = self.neighbours.for_shape(kept, self.departure[kept])
         count = max(1, round(plain.count / factor))
-        case = _Case(
-            rows, plain, plain if factor == 1 else _Shape(count, plain.skewness, plain.kurtosis)
-        )
+        thinned = plain if factor == 1 else _Shape(count, plain.skewness, plain.kurtosis)
+        case = _Case(rows, plain, thinned)
         if self.has_errors:
             scaled, case.expected_kurtosis = self.scaled(rows)
             if case.expected_kurtosis > _LEAST_VARIATION:
@@ -124,12 +153,11 @@ class _Rows:
             return
         values = self.scaled(case.rows)[0] if case.scaled else self.departure[case.rows]
         used, known = self.used[case.rows], np.isfinite(values)
-        cut = fit_cut(values[used & known], values[~used & known])
+        cut = _fit_cut(values[used & known], values[~used & known], shape.count)
         # A skewed sample passes for one with a tail cut off too easily, unless that tail is there.
         is_light = "light" in shape.traits or (shape.kurtosis < 0 and "skewed" not in shape.traits)
         if cut and (cut.is_seen or is_light):
-            case.restored = _Shape.of(cut.restored, shape.count)
-            case.cut = cut._replace(restored=np.empty(0))
+            case.cut = cut
 
 
 def _cause(case: _Case) -> str:
@@ -192,7 +220,7 @@ def judge(
     _test(shapes, alpha, replicates, seed)
     for case in cases.values():
         rows.look_for_cut(case)
-    _test([case.restored for case in cases.values()], alpha, replicates, seed)
+    _test([case.cut.restored for case in cases.values() if case.cut], alpha, replicates, seed)
     columns = {name: np.full(len(groups), np.nan) for name in (*P_VALUES, *ADJUSTED_TEST)}
     is_scaled = "normalised_by" in innovations.departure.attrs
     verdicts = [
@@ -204,7 +232,5 @@ def judge(
         for name, value in (found | {"kurtosis_explained": case.explained}).items():
             columns[name][index] = value
         verdicts[index] = _verdict(case)
-    return columns | {
-        "p_value_adjusted": adjusted(columns["p_value"]),
-        "verdict": np.array(verdicts),
-    }
+    columns["p_value_adjusted"] = adjusted(columns["p_value"])
+    return columns | {"verdict": np.array(verdicts)}
