@@ -16,7 +16,7 @@ from ngdiag._base.text import first_and_count
 from ngdiag._io.files.paths import input_files
 from ngdiag._io.innovations import odb, unpack
 from ngdiag._io.innovations.assemble import assemble, join
-from ngdiag._io.innovations.columns import ROLES, NoObservationsError, Request, Table
+from ngdiag._io.innovations.columns import ROLES, Request, Table
 from ngdiag._io.innovations.csv import read_delimited
 from ngdiag._io.innovations.dart.sequence import is_dart, read_dart
 from ngdiag._io.innovations.labels import file_labels, instrument_in, repeated
@@ -60,8 +60,6 @@ def _read_parts(
             if "channel" in table.values and (instrument := instrument_in(Path(file).name)):
                 table.constants.setdefault("instrument", instrument)
         parts = [assemble(table, request, accept, missing) for table in tables]
-    except NoObservationsError:
-        return []
     except NgdiagError as error:
         raise NgdiagError(f"{file}: {error}") from error.__cause__
     return [part for part in parts if part.sizes["obs"]]

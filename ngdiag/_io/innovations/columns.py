@@ -98,10 +98,6 @@ class Table:
     tidy: Collection[str] = ()  # labels that the reader made itself, and that need no cleaning
 
 
-class NoObservationsError(NgdiagError):
-    """A sound file without a row, as systems write for an instrument that sent nothing."""
-
-
 @lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """A name without case, punctuation, units, IODA group or ODB table."""

@@ -7,7 +7,7 @@ import pandas as pd
 from ngdiag._base.errors import NgdiagError
 from ngdiag._io.innovations.columns import Request, Table, choose
 from ngdiag._io.innovations.labels import repeated
-from ngdiag._io.innovations.netcdf.variables import dimensions, plain_values
+from ngdiag._io.innovations.netcdf import dimensions, plain_values
 from ngdiag._io.innovations.quality import MONITORED
 
 _DEPARTURES = ("Obs_Minus_Forecast_adjusted", "Obs_Minus_Forecast_unadjusted")
@@ -15,15 +15,6 @@ _COMPONENTS = ("", "u_", "v_")
 _FINAL_ERRORS = ("Errinv_Final", "Inverse_Observation_Error")
 _LEAST_INVERSE_ERROR = 1e9**-0.5  # `errorlimit` in GSI's EnKF readers
 _MOST_HPA = 1200
-
-
-def _components(file: netCDF4.Dataset) -> list[str]:
-    return [c for c in _COMPONENTS if any(c + name in file.variables for name in _DEPARTURES)]
-
-
-def recognises(file: netCDF4.Dataset) -> bool:
-    """Whether the file has GSI's departures."""
-    return "nobs" in file.dimensions and bool(_components(file))
 
 
 def _apply_channel_table(file: netCDF4.Dataset, table: Table) -> None:
@@ -88,10 +79,8 @@ def _read_component(file: netCDF4.Dataset, component: str, request: Request) -> 
     sources = choose(list(variables), request, own)
     values = {role: plain_values(variables[name]) for role, name in sources.items()}
     table = Table("GSI", list(variables), sources, values, {"height": "m"}, _instrument(file))
-    if "pressure" in sources:
-        table.units["pressure"] = _pressure_units(
-            variables[sources["pressure"]], values["pressure"]
-        )
+    if pressure := sources.get("pressure"):
+        table.units["pressure"] = _pressure_units(variables[pressure], values["pressure"])
     if final := next((name for name in _FINAL_ERRORS if name in variables), None):
         is_read = sources.get("inverse_sigma_o") == final
         inverse = values["inverse_sigma_o"] if is_read else plain_values(variables[final])
@@ -108,5 +97,8 @@ def _read_component(file: netCDF4.Dataset, component: str, request: Request) -> 
 
 
 def read_gsi(file: netCDF4.Dataset, request: Request) -> list[Table]:
-    """One table, or one for each wind component."""
-    return [_read_component(file, component, request) for component in _components(file)]
+    """One table, or one for each wind component; none unless the file has GSI's departures."""
+    if "nobs" not in file.dimensions:
+        return []
+    present = [c for c in _COMPONENTS if any(c + name in file.variables for name in _DEPARTURES)]
+    return [_read_component(file, component, request) for component in present]

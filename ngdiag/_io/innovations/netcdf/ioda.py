@@ -12,7 +12,7 @@ import xarray as xr
 from ngdiag._base.errors import warn
 from ngdiag._io.innovations.columns import Request, Table, choose, first_of, holds_departures
 from ngdiag._io.innovations.labels import repeated, tidy_text
-from ngdiag._io.innovations.netcdf.variables import dimensions, plain_values
+from ngdiag._io.innovations.netcdf import as_dates, dimensions, plain_values
 from ngdiag._io.innovations.quality import MONITORED
 
 # A trailing 0 marks the first outer loop, whose state is the background; so does NOAA's `Ges`.
@@ -48,23 +48,11 @@ _Columns = dict[str, netCDF4.Variable]
 
 def _groups(file: netCDF4.Dataset) -> dict[str, _Columns]:
     """Every variable, by group and name."""
-    found: dict[str, _Columns] = {
-        name: dict(group.variables) for name, group in file.groups.items()
-    }
+    found = {name: dict(group.variables) for name, group in file.groups.items()}
     for full_name, variable in file.variables.items():
         name, _, group = full_name.partition("@")
         found.setdefault(group, {})[name] = variable
     return found
-
-
-def _observed(groups: dict[str, _Columns]) -> list[str]:
-    names = (name for group in (*_OBSERVED[::-1], "ombg") for name in groups.get(group, ()))
-    return list(dict.fromkeys(names))
-
-
-def recognises(file: netCDF4.Dataset) -> bool:
-    """Whether the file has IODA's observations or departures."""
-    return bool(_observed(_groups(file)))
 
 
 def _columns(groups: dict[str, _Columns], simulated: str) -> _Columns:
@@ -76,19 +64,16 @@ def _columns(groups: dict[str, _Columns], simulated: str) -> _Columns:
         for name, variable in groups.get(group, {}).items():
             if set(dimensions(variable)) <= dims:
                 columns.setdefault(f"MetaData/{name}" if group else name, variable)
-    return {
-        n: v
-        for n, v in columns.items()
-        if n.removeprefix("MetaData/") not in columns or "/" not in n
-    }
+    # Of metadata that is also at the top of the file, that copy serves.
+    hidden = {n for n in columns if "/" in n and n.removeprefix("MetaData/") in columns}
+    return {name: variable for name, variable in columns.items() if name not in hidden}
 
 
 def _times(variable: netCDF4.Variable, values: np.ndarray) -> np.ndarray:
     if values.dtype.kind in "OSU":
         times = pd.to_datetime(tidy_text(values), format="ISO8601", utc=True, errors="coerce")
         return times.tz_localize(None).to_numpy("datetime64[s]")
-    encoded = xr.Dataset({"time": ("obs", values, {"units": getattr(variable, "units", "")})})
-    return xr.decode_cf(encoded, decode_timedelta=False)["time"].values
+    return as_dates(xr.Variable("obs", values, {"units": getattr(variable, "units", "")})).values
 
 
 def _sign_of_ombg(departure: np.ndarray, direct: np.ndarray) -> float:
@@ -174,10 +159,8 @@ def _mark_monitored_channels(tables: list[Table], per_variable: _Columns) -> Non
         for table in tables:
             by_suffix = "channel" in table.values and "channel" not in table.sources
             if by_suffix and table.sources.get("qc") in _GSI_QC:
-                codes, is_monitored = (
-                    table.values["qc"],
-                    np.isin(table.values["channel"], monitored),
-                )
+                codes = table.values["qc"]
+                is_monitored = np.isin(table.values["channel"], monitored)
                 table.values["qc"] = np.where(is_monitored & (codes == 0), MONITORED, codes)
 
 
@@ -190,7 +173,10 @@ def read_ioda(file: netCDF4.Dataset, request: Request) -> list[Table]:
         return _times(variable, values) if is_time else values
 
     groups = _groups(file)
-    observed = {name: _columns(groups, name) for name in _observed(groups)}
+    names = (name for group in (*_OBSERVED[::-1], "ombg") for name in groups.get(group, ()))
+    observed = {name: _columns(groups, name) for name in dict.fromkeys(names)}
+    if not observed:  # the file is not IODA
+        return []
     simulated = {
         name: columns
         for name, columns in observed.items()

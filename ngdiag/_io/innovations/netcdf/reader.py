@@ -10,8 +10,10 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._io.files import netcdf3
 from ngdiag._io.innovations import foreign
-from ngdiag._io.innovations.columns import NoObservationsError, Request, Table, with_other_columns
-from ngdiag._io.innovations.netcdf import gsi, ioda
+from ngdiag._io.innovations.columns import Request, Table, with_other_columns
+from ngdiag._io.innovations.netcdf import as_dates
+from ngdiag._io.innovations.netcdf.gsi import read_gsi
+from ngdiag._io.innovations.netcdf.ioda import read_ioda
 
 _ROW_DIMENSIONS = ("Location", "nlocs", "nobs")
 
@@ -20,9 +22,7 @@ def _decoded(variable: xr.Variable) -> xr.Variable:
     """With dates where the units allow, and with NaN for a fill value that is spelled oddly."""
     if "since" in str(variable.attrs.get("units")):
         with contextlib.suppress(ValueError, OverflowError):
-            return xr.decode_cf(xr.Dataset({"time": variable}), decode_timedelta=False)[
-                "time"
-            ].variable.load()
+            return as_dates(variable)
     fill = variable.attrs.get("_Fillvalue")  # as NEMO writes it
     if fill and variable.dtype.kind == "f":
         return variable.copy(data=np.where(variable.values == fill, np.nan, variable.values))
@@ -61,12 +61,9 @@ def read_netcdf(path: Path, request: Request) -> list[Table]:
         with netCDF4.Dataset(path) as file:
             rows = [file.dimensions[name] for name in _ROW_DIMENSIONS if name in file.dimensions]
             if not all(map(len, rows)) or not (file.variables or file.groups):
-                raise NoObservationsError
-            if ioda.recognises(file):
-                return ioda.read_ioda(file, request)
-            if gsi.recognises(file):
-                return gsi.read_gsi(file, request)
-        return [_read_plain(path, request)]
+                return []  # as systems write for an instrument that sent nothing
+            tables = read_ioda(file, request) or read_gsi(file, request)
+        return tables or [_read_plain(path, request)]
     except (OSError, RuntimeError, EOFError) as error:
         cause = getattr(error, "strerror", None) or error
         raise NgdiagError(
