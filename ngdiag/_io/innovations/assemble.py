@@ -116,10 +116,8 @@ def _measurements(table: Table) -> dict[str, np.ndarray]:
         for error in "ob":
             if f"variance_{error}" in found:
                 found[f"sigma_{error}"] = np.sqrt(found[f"variance_{error}"])
-        if "inverse_sigma_o" in found:
-            found["sigma_o"] = 1 / np.where(
-                found["inverse_sigma_o"] == 0, 0, found["inverse_sigma_o"]
-            )
+        if (inverse := found.get("inverse_sigma_o")) is not None:
+            found["sigma_o"] = 1 / np.where(inverse == 0, 0, inverse)
     for name in ("sigma_o", "prescribed_sigma_o", "sigma_b"):
         if name in found:
             found[name], too_large = plausible.errors(
@@ -147,14 +145,11 @@ def _apply_qc(table: Table, found: dict[str, np.ndarray], accept: quality.Accept
     codes, scheme = flags[role], quality.scheme_for(role, table)
     flagged = flags["used"] == 1 if len(flags) == 2 else None
     occurring = pd.unique(codes).tolist()
-    passed = (
-        quality.passes(codes, occurring, scheme.accepted) if flagged is None else flagged.copy()
-    )
+    passed = quality.passes(codes, occurring, scheme.accepted) if flagged is None else flagged
     if table.weightless is not None:
-        codes[passed & table.weightless & ~(scheme.weight_decides & (codes > 0))] = (
-            quality.NO_WEIGHT
-        )
-        passed &= ~table.weightless
+        has_reason = scheme.weight_decides & (codes > 0)
+        codes[passed & table.weightless & ~has_reason] = quality.NO_WEIGHT
+        passed = passed & ~table.weightless
         occurring.append(quality.NO_WEIGHT)
     if scheme.weight_decides and flagged is None:
         passed |= (codes > 0) & ~np.isnan(found["sigma_o"])

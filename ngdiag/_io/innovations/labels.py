@@ -114,9 +114,8 @@ def derive_labels(table: Table, given: frozenset[str]) -> None:
     is_odb = key(sensor) == "sensor" and ("@" in sensor or table.format == "ODB-2")
     if is_odb and values["instrument"].dtype != object:
         values["instrument"] = instruments(values["instrument"], values.get("channel"))
-    factor = pascals(
-        xr.DataArray(attrs={"units": table.units.get("pressure", "").replace(" ", "")})
-    )
+    units = table.units.get("pressure", "").replace(" ", "")
+    factor = pascals(xr.DataArray(attrs={"units": units}))
     if factor and "pressure" in values and values["pressure"].dtype != object:
         values["pressure"], table.units["pressure"] = values["pressure"] * factor, "Pa"
     channel = values.get("channel")

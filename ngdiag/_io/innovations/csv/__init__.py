@@ -18,22 +18,9 @@ from ngdiag._io.innovations.columns import FLAGS, INGREDIENTS, MEASUREMENTS, Req
 _BLANKS = r"\s+"
 _DELIMITERS = (";", "\t", ",", "|", _BLANKS)  # the first also serves a file of one column
 _SAMPLE_LINES, _TITLE_LINES = 2000, 200
+_DASHES = ("-", "--", "–", "—")
 _SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#num!", "#value!", "#ref!")
-_ABSENT = (
-    "",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    "na",
-    "n/a",
-    "nan",
-    "null",
-    "none",
-    "missing",
-    *_SPREADSHEET_ERRORS,
-)
+_ABSENT = ("", "?", "na", "n/a", "nan", "null", "none", "missing", *_DASHES, *_SPREADSHEET_ERRORS)
 _ABSENT_AS_SPELLED = sorted({form for w in _ABSENT for form in (w, w.upper(), w.title(), "NaN")})
 _SUMMARY = re.compile(r"\s*(grand )?(total|sum|mean|average)s?\b\W*$", re.IGNORECASE)
 _NUMERIC_LABELS = ("pressure", "height", "latitude", "longitude", "channel", "varno")
@@ -48,9 +35,8 @@ class _Dialect(NamedTuple):
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == _BLANKS:
         line, delimiter = " ".join(line.split()), " "
-    return [
-        c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    ]
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
 
 
 def _find_layout(lines: list[str], request: Request) -> _Dialect:
@@ -176,9 +162,8 @@ def _drop_other_rows(rows: pd.DataFrame, measured: str) -> pd.DataFrame:
     if not pd.api.types.is_numeric_dtype(rows[measured]):
         other |= (rows[measured] == measured).to_numpy(bool, na_value=False)
     if not pd.api.types.is_numeric_dtype(first := rows.iloc[:, 0]):
-        remarks = first.isin(
-            [cell for cell in first.unique() if str(cell).startswith(("#", "```"))]
-        )
+        marked = [cell for cell in first.unique() if str(cell).startswith(("#", "```"))]
+        remarks = first.isin(marked)
         for row in np.flatnonzero(remarks):  # unless it is data, from a station called #7
             other[row] |= not re.match(r"[-+−.,]*\d", str(rows[measured].iloc[row]))
         for last in np.flatnonzero(~other)[:-4:-1]:
@@ -221,9 +206,8 @@ def read_delimited(path: Path, request: Request) -> list[Table]:
     strict = [name for role, name in chosen.items() if role in MEASUREMENTS | INGREDIENTS]
     sample = [_split(line, layout.delimiter) for line in lines[layout.header_line :]]
     lenient = [n for role, n in chosen.items() if role in (*FLAGS, *_NUMERIC_LABELS)]
-    decimal = request.decimal or _find_decimal(
-        sample, [layout.names.index(n) for n in strict + lenient]
-    )
+    numeric = [layout.names.index(name) for name in strict + lenient]
+    decimal = request.decimal or _find_decimal(sample, numeric)
     rows = _read_rows(path, layout, decimal)
     _check_last_line(path, layout, len(rows))
     rows = _drop_other_rows(rows, chosen.get("departure") or chosen["observation"])
