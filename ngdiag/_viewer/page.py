@@ -22,6 +22,7 @@ from ngdiag._viewer.map_panel import MapPanel
 from ngdiag._viewer.point_panel import PointPanel
 from ngdiag._viewer.reading import Plane, ViewedVariable, statistics_for
 from ngdiag._viewer.surface import Surface, horizontal_field
+from ngdiag.plot._style import with_units
 
 Steps = Iterator[None]
 
@@ -173,7 +174,7 @@ class Page:
             self._map = MapPanel(surface, self._on_click)
             self._map_holder.children = [self._map.layout]
         subject = long_name(array) or array.name
-        title = [text.with_units(f"{output.long_name} of {subject}", field)]
+        title = [text.unescaped(with_units(f"{output.long_name} of {subject}", field))]
         title += [menu.options[menu.value][1] for menu in menus.values()]
         own = (own_text(array, role) for role in (dimensions.LEAD_TIME, dimensions.LEVEL))
         title += filter(None, own)

@@ -93,7 +93,7 @@ class PointPanel:
         labels = text.member_labels(array[variable.member])
         self._title.text = text.escaped(title)
         name = long_name(array) or array.name
-        text.set_label(self._histogram.xaxis[0], text.with_units(name, array))
+        text.set_label(self._histogram.xaxis[0], text.unescaped(_style.with_units(name, array)))
         count = f"{finite.size} of {values.size}" if finite.size < values.size else values.size
         facts = [("members", str(count))]
         if mapped.name not in (*_NUMBERS, "kind"):
@@ -121,7 +121,7 @@ class PointPanel:
         # About the mean, since float64 cannot split a range of a few of its own steps.
         heights, edges = np.histogram(values - mean, bin_count(values.size), density=True)
         u = np.linspace(min(edges[0] / spread - 0.5, -3), max(edges[-1] / spread + 0.5, 3), 400)
-        x, gaussian = mean + spread * u, np.exp(-(u**2) / 2) / (spread * np.sqrt(2 * np.pi))
+        x, gaussian = mean + spread * u, _style.gaussian_density(u, spread)
         maxent = maxent_pdf(fit, x).values if fit else np.full(x.size, np.nan)
         self._bars.data = {"left": mean + edges[:-1], "right": mean + edges[1:], "top": heights}
         self._curves.data = {"x": x, "gaussian": gaussian, "maxent": maxent}
@@ -138,7 +138,7 @@ class PointPanel:
             self._remark.text = f"No K² by level: the variable has {reason}."
             return False
         level, is_downward = _style.level_label(variable.array[variable.level])
-        text.set_label(self._profile.yaxis[0], level.replace(r"\$", "$"))
+        text.set_label(self._profile.yaxis[0], text.unescaped(level))
         self._profile.y_range.flipped = is_downward
         self._critical.location = null.critical_value("k2", variable.members, alpha)
         self._remark.text = "Reading the levels…"

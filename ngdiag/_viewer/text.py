@@ -9,7 +9,6 @@ import xarray as xr
 from bokeh.models import Div, PlainText
 
 from ngdiag._base.text import one_line
-from ngdiag.plot import _style
 
 
 def escaped(text: object) -> str:
@@ -27,8 +26,9 @@ def block(name: str, **options: Any) -> Div:
     return Div(name=name, css_classes=[name], disable_math=True, **options)
 
 
-def with_units(name: object, array: xr.DataArray) -> str:
-    return _style.with_units(name, array).replace(r"\$", "$")  # that escape is matplotlib's
+def unescaped(label: str) -> str:
+    """A label of `plot`, without the escape that only matplotlib needs."""
+    return label.replace(r"\$", "$")
 
 
 def menu(texts: list[str]) -> list[Any]:

@@ -39,8 +39,7 @@ def sampler_densities(
         values = np.ravel(draw(np.random.default_rng(seed), (1000, _DRAWS // 1000)))
         counts, _ = np.histogram((values - values.mean()) / values.std(), _EDGES)
         ax.plot(x, counts / values.size / np.diff(_EDGES), color=colour, label=_style.plain(label))
-    gaussian = np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
-    ax.plot(x, gaussian, color=_style.GUIDE, linestyle="--", label="Gaussian")
+    ax.plot(x, _style.gaussian_density(x), **_style.GAUSSIAN_CURVE)
     ax.set(xlabel="standardised value", ylabel="probability density", xlim=(-4, 4), ylim=(0, None))
     ax.legend(fontsize="small", frameon=False)
     return ax
@@ -58,9 +57,8 @@ def detection(
     `probabilities` is one result, or maps labels to results. `style` goes to each line.
     """
     curves = probabilities if isinstance(probabilities, Mapping) else {"": probabilities}
-    if not curves or not all(
-        "members" in getattr(curve, "coords", ()) for curve in curves.values()
-    ):
+    has_counts = ["members" in getattr(curve, "coords", ()) for curve in curves.values()]
+    if not curves or not all(has_counts):
         raise NgdiagError("Pass results of detection_probability, as in {'uniform': result}.")
     ax = _style.axes(ax)
     for (label, curve), colour in zip(curves.items(), cycle(_style.PALETTE)):
@@ -68,7 +66,7 @@ def detection(
         order = np.argsort(sizes := np.ravel(curve["members"]))
         ax.plot(sizes[order], np.ravel(curve)[order], **_style.restyled(look, style))
     for alpha in {curve.attrs["alpha"] for curve in curves.values() if "alpha" in curve.attrs}:
-        ax.axhline(alpha, color=_style.GUIDE, linestyle="--", linewidth=0.8, label="Gaussian")
+        ax.axhline(alpha, linewidth=0.8, **_style.GAUSSIAN_CURVE)
     if members is not None:
         ax.axvline(members, color="black", linestyle=":", linewidth=1, label=f"{members} members")
     ax.set(xlabel="number of members", ylabel="probability of detection", ylim=(0, 1.03))

@@ -1,6 +1,5 @@
 """Figures of innovations, after Pires, Talagrand and Bocquet (2010)."""
 
-import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +17,7 @@ from ngdiag.innovations._diagnosis import GroupSample
 from ngdiag.innovations._gain.scores import SCORES
 from ngdiag.innovations._shared.arrays import Values, as_floats
 from ngdiag.innovations._shared.status import Status
-from ngdiag.plot._style import GUIDE, PALETTE, axes, plain
+from ngdiag.plot._style import GAUSSIAN_CURVE, GUIDE, PALETTE, axes, gaussian_density, wrapped
 
 _COLOURS = dict(zip(SCENARIOS, PALETTE, strict=False))
 _SOURCE_NAMES = {
@@ -36,11 +35,6 @@ _END_LABEL = "hangs on the support's ends"
 _LEAST_SCORE = 1e-4
 
 
-def _wrapped(text: object, width: int, lines: int) -> str:
-    """Text that is drawn as it is written, and that leaves room for the figure."""
-    return "\n".join(map(plain, textwrap.wrap(str(text), width, max_lines=lines, placeholder=" …")))
-
-
 def innovation_histogram(
     departure: Values, *, support: float = DEFAULT_SUPPORT, ax: Axes | None = None
 ) -> Axes:
@@ -56,8 +50,7 @@ def innovation_histogram(
     bins = int(np.clip(np.ptp(values) / spread * np.cbrt(values.size) / 2, 8, 120))
     ax.stairs(*np.histogram(values, bins, density=True), fill=True, color="0.82")
     u = np.linspace((values.min() - mean) / spread - 0.5, (values.max() - mean) / spread + 0.5, 801)
-    gaussian = np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
-    ax.plot(mean + spread * u, gaussian / spread, color=GUIDE, linestyle="--", label="Gaussian")
+    ax.plot(mean + spread * u, gaussian_density(u) / spread, **GAUSSIAN_CURVE)
     fit = fit_maxent(sample.skewness, sample.excess_kurtosis, support=support).squeeze()
     density = np.asarray(maxent_pdf(fit, u)) / spread
     label = "maximum entropy" + ("" if np.isfinite(density).any() else " (no fit)")
@@ -65,7 +58,7 @@ def innovation_histogram(
     attrs, label = getattr(departure, "attrs", {}), "observation − background"
     if attrs.get("normalised_by"):
         label = f"({label}) / {attrs['normalised_by']}"
-    ax.set_xlabel(_wrapped(label + (f" ({attrs['units']})" if attrs.get("units") else ""), 70, 2))
+    ax.set_xlabel(wrapped(label + (f" ({attrs['units']})" if attrs.get("units") else ""), 70, 2))
     ax.set_ylabel("probability density")
     ax.set_title(
         f"N = {values.size:,}, skewness {sample.skewness[0]:.2f}, "
@@ -164,14 +157,14 @@ def score_scan(
 
 
 def _say_why_empty(ax: Axes, error: NgdiagError) -> None:
-    ax.text(0.5, 0.5, _wrapped(error, 52, 12), ha="center", va="center")
+    ax.text(0.5, 0.5, wrapped(error, 52, 12), ha="center", va="center")
     ax.set(xticks=[], yticks=[])
 
 
 def overview(group: GroupSample, beta_o: float, support: float) -> Figure:
     """All four kinds of figure for one group, as the command draws them."""
     figure = Figure(figsize=(15, 9), layout="constrained")
-    figure.suptitle(f"{_wrapped(group.name, 140, 2)}\n{_wrapped(group.verdict, 140, 2)}")
+    figure.suptitle(f"{wrapped(group.name, 140, 2)}\n{wrapped(group.verdict, 140, 2)}")
     (histogram, regions, scores), curves = figure.subplots(2, 3)
     innovation_histogram(group.departure, support=support, ax=histogram)
     request = {**group.moments, "beta_o": beta_o, "support": support}

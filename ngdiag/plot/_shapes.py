@@ -27,6 +27,7 @@ from ngdiag.plot import _colours, _inputs, _style
 
 _COUNT_COLOURS = LinearSegmentedColormap.from_list("counts", ["#9ECAE1", "#3182BD", "#08306B"])
 _BINS = 90
+_RUG: dict[str, Any] = {"color": "0.2", "markeredgewidth": 0.5}  # a stroke for each member
 
 
 def _limits(skewness: xr.DataArray, kurtosis: xr.DataArray) -> tuple[float, float]:
@@ -128,24 +129,15 @@ def point_fit(
         raise NgdiagError("The members at this point are all equal or missing. Pick another point.")
     fit = diagnose_alone(xr.DataArray(values, dims="member"), "maxent", None, support=support)
     mean, spread, status = float(fit["mean"]), float(fit["std"]), MaxentStatus(int(fit["status"]))
-    x = np.linspace(
-        min(values.min() - spread / 2, mean - 3 * spread),
-        max(values.max() + spread / 2, mean + 3 * spread),
-        600,
-    )
+    low = min(values.min() - spread / 2, mean - 3 * spread)
+    high = max(values.max() + spread / 2, mean + 3 * spread)
+    x = np.linspace(low, high, 600)
     ax, bins = _style.axes(ax), bin_count(values.size)
     look = {"bins": bins, "color": "0.82", "edgecolor": "white", "label": f"{values.size} members"}
     heights = ax.hist(values, density=True, **_style.restyled(look, style, Patch))[0]
-    ax.plot(
-        values,
-        np.full(values.size, 0.02),
-        "|",
-        color="0.2",
-        markeredgewidth=0.5,
-        transform=ax.get_xaxis_transform(),
-    )
-    gaussian = np.exp(-(((x - mean) / spread) ** 2) / 2) / (spread * np.sqrt(2 * np.pi))
-    ax.plot(x, gaussian, color=_style.GUIDE, linestyle="--", label="Gaussian")
+    ax.plot(values, np.full(values.size, 0.02), "|", transform=ax.get_xaxis_transform(), **_RUG)
+    gaussian = _style.gaussian_density((x - mean) / spread, spread)
+    ax.plot(x, gaussian, **_style.GAUSSIAN_CURVE)
     note = "" if status == MaxentStatus.SOLVED else f" ({status.name.lower().replace('_', '-')})"
     ax.plot(
         x, maxent_pdf(fit, x), color=_style.PALETTE[1], linewidth=2, label=f"maximum entropy{note}"
@@ -164,18 +156,16 @@ def histograms(examples: xr.DataArray, title: str, *, ax: Axes) -> Axes:
     places = json.loads(examples.attrs["places"])
     rows = [row[np.isfinite(row)] for row in examples.values[: len(places)]]
     scores = [(row - row.mean()) / row.std() for row in rows]
-    low, high = (
-        min(-3.2, *(z.min() - 0.3 for z in scores)),
-        max(3.2, *(z.max() + 0.3 for z in scores)),
-    )
+    low = min(-3.2, *(z.min() - 0.3 for z in scores))
+    high = max(3.2, *(z.max() + 0.3 for z in scores))
     x = np.linspace(low, high, 200)
-    gaussian = np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
+    gaussian = _style.gaussian_density(x)
     for base, (place, row, z) in enumerate(zip(places, rows, scores, strict=True)):
         heights, edges = np.histogram(z, bin_count(z.size), density=True)
         scale = 0.72 / max(heights.max(), gaussian.max())
         ax.stairs(base + scale * heights, edges, baseline=base, fill=True, color="#9ECAE1")
         ax.plot(x, base + scale * gaussian, color=_style.GUIDE, linestyle="--", linewidth=1)
-        ax.plot(z, np.full(z.size, base + 0.04), "|", color="0.2", markeredgewidth=0.5)
+        ax.plot(z, np.full(z.size, base + 0.04), "|", **_RUG)
         mean, spread = (f"{float(f'{x:.{n}g}'):g}" for x, n in ((row.mean(), 5), (row.std(), 2)))
         label = _style.with_units(": ".join(filter(None, (place, f"{mean} ± {spread}"))), examples)
         ax.text(0.015, base + 0.78, label, transform=ax.get_yaxis_transform(), fontsize=6.8)

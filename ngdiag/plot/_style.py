@@ -35,6 +35,7 @@ PALETTE = (
 )
 GUIDE = "0.35"
 NO_DATA = "0.82"
+GAUSSIAN_CURVE: dict[str, Any] = {"color": GUIDE, "linestyle": "--", "label": "Gaussian"}
 
 _TITLE_WIDTH = 42
 _UNBROKEN = "\N{NO-BREAK SPACE}"  # `plain` makes it a space again
@@ -72,10 +73,20 @@ def restyled(
     return normalize_kwargs(dict(defaults), kind) | normalize_kwargs(dict(given), kind)
 
 
+def gaussian_density(scores: np.ndarray, spread: float = 1.0) -> np.ndarray:
+    """At so many standard deviations from the mean."""
+    return np.exp(-(scores**2) / 2) / (spread * np.sqrt(2 * np.pi))
+
+
 def plain(text: object) -> str:
     """Text that matplotlib shows as it is: no formula between `$`, no hidden `_label`."""
     shown = one_line(text).replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown
+
+
+def wrapped(text: object, width: int, lines: int | None = None) -> str:
+    """`plain` text that leaves room for the figure."""
+    return "\n".join(map(plain, textwrap.wrap(str(text), width, max_lines=lines, placeholder=" …")))
 
 
 def plain_values(values: np.ndarray) -> np.ndarray:
@@ -123,7 +134,7 @@ def selection(array: xr.DataArray) -> list[str]:
 def set_title(ax: Axes, array: xr.DataArray, named: bool = True) -> None:
     where = [text.replace(" ", _UNBROKEN) for text in selection(array)]
     title = ", ".join(filter(None, [_subject(array)] * named + where))
-    ax.set_title("\n".join(map(plain, textwrap.wrap(title, _TITLE_WIDTH))))
+    ax.set_title(wrapped(title, _TITLE_WIDTH))
 
 
 def _subject(array: xr.DataArray) -> str:
