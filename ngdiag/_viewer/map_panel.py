@@ -70,7 +70,7 @@ class MapPanel:
         self._codes = np.full(int(np.prod(surface.shape)), _NO_VALUE, np.uint8)
         self._detail: Raster | None = None
         self._mapper = models.LinearColorMapper(palette=["white"], low=-0.5, high=_NO_VALUE + 0.5)
-        self._source = models.ColumnDataSource(self._columns(surface.whole), name="plane")
+        self._source = models.ColumnDataSource(self._columns(), name="plane")
         self._zoomed = models.ColumnDataSource(self._images(None), name="detail")
         self._marker = models.ColumnDataSource({"x": [], "y": []}, name="marker")
         self._bar = models.ColorBar(
@@ -131,7 +131,7 @@ class MapPanel:
             major_label_overrides=ticks,
             visible=bool(ticks) and bool((self._codes != _NO_VALUE).any()),
         )
-        self._source.data = self._columns(self.surface.whole)
+        self._source.data = self._columns()
         self._zoomed.data = self._images(self._detail)
         self._title.text = text.escaped(title)
         self._key.text = " ".join(
@@ -145,10 +145,10 @@ class MapPanel:
         x, y = self.surface.place(point)
         self._marker.data = {"x": np.array([x]), "y": np.array([y])}
 
-    def _columns(self, raster: Raster | None) -> dict[str, Any]:
-        if raster is None:
+    def _columns(self) -> dict[str, Any]:
+        if self.surface.whole is None:
             return {"x": self.surface.x.values, "y": self.surface.y.values, "code": self._codes}
-        return self._images(raster)
+        return self._images(self.surface.whole)
 
     def _images(self, raster: Raster | None) -> dict[str, Any]:
         if raster is None:
@@ -161,10 +161,8 @@ class MapPanel:
     def _zoom(self, event: Any) -> None:
         assert self.surface.whole is not None
         (west, east), (south, north) = self.surface.whole.x, self.surface.whole.y
-        x, y = (
-            (max(event.x0, west), min(event.x1, east)),
-            (max(event.y0, south), min(event.y1, north)),
-        )
+        x = max(event.x0, west), min(event.x1, east)
+        y = max(event.y0, south), min(event.y1, north)
         if (x, y) == ((west, east), (south, north)):
             self._detail = None
         else:  # Among a mesh's last few cells, the picture before serves.

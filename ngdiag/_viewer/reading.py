@@ -89,16 +89,14 @@ class Plane:
     def statistic(
         self, statistic: Statistic, output: Output, settings: Mapping[str, Any]
     ) -> xr.DataArray:
-        return evaluate(self._values, self.variable.member, [statistic], **settings)[
-            output.name
-        ].load()
+        result = evaluate(self._values, self.variable.member, [statistic], **settings)
+        return result[output.name].load()
 
     def members_at(self, point: Position) -> np.ndarray:
-        if self._values.nbytes > budgets.GROUP_BYTES:
-            return self.variable.array.variable.isel({**self.position, **point}).values.astype(
-                float
-            )
-        return self._values.isel(point).values.astype(float)
+        values = self._values
+        if values.nbytes > budgets.GROUP_BYTES:  # not held, so select from the source in one step
+            values, point = self.variable.array.variable, {**self.position, **point}
+        return values.isel(point).values.astype(float)
 
     def k2_by_level(self, point: Position) -> Iterator[np.ndarray]:
         """K² at more and more levels, the nearest first; NaN at those not yet read.
@@ -140,8 +138,7 @@ class Plane:
         if self._stored is None:  # dask merges one selection into a read, but not two
             return array.variable.isel({**self.position, **point, level: levels}).compute()
         spans = {dim: (0, size) for dim, size in array.sizes.items() if dim in self._values.dims}
-        spans |= {dim: (i, i + 1) for dim, i in point.items()} | {
-            level: (levels.start, levels.stop)
-        }
+        spans |= {dim: (i, i + 1) for dim, i in point.items()}
+        spans[level] = levels.start, levels.stop
         dims = [dim for dim in array.dims if dim in spans]
         return xr.Variable(dims, self._stored.blocks([[spans[dim]] for dim in dims])).compute()

@@ -30,14 +30,11 @@ class Raster(NamedTuple):
     is_exact: bool = False  # zooming would show nothing more
 
     def point_at(self, x: float, y: float) -> int | None:
-        if not (self.x[0] <= x < self.x[1] and self.y[0] <= y < self.y[1]):
+        (west, east), (south, north), (rows, columns) = self.x, self.y, self.points.shape
+        if not (west <= x < east and south <= y < north):
             return None
-        row, column = (
-            min(int(size * (value - low) / (high - low)), size - 1)
-            for size, value, (low, high) in zip(
-                self.points.shape, (y, x), (self.y, self.x), strict=True
-            )
-        )
+        row = min(int(rows * (y - south) / (north - south)), rows - 1)
+        column = min(int(columns * (x - west) / (east - west)), columns - 1)
         return None if (point := int(self.points[row, column])) < 0 else point
 
 

@@ -80,9 +80,8 @@ def continuous(values: np.ndarray, statistic: str, given: dict[str, Any]) -> dic
     finite = values[np.isfinite(values)]
     name, norm, low, high = _default_scale(statistic, finite if finite.size else np.array([0, 1.0]))
     options = dict(given)
-    options["cmap"] = colormaps.get_cmap(options.get("cmap", name)).with_extremes(
-        bad=_style.NO_DATA
-    )
+    cmap = colormaps.get_cmap(options.get("cmap", name))
+    options["cmap"] = cmap.with_extremes(bad=_style.NO_DATA)
     if "norm" not in options:
         low, high = options.pop("vmin", low), options.pop("vmax", high)
         options["norm"] = (norm if low > 0 else colors.Normalize)(low, high)
@@ -106,10 +105,8 @@ def label_plainly(axis: Axis) -> None:
 def add_colorbar(ax: Axes, mesh: Any, field: xr.DataArray, label: str, alpha: float | None) -> None:
     """A bar as tall as the axes, with the critical values at `alpha` marked."""
     values = np.ma.masked_invalid(mesh.get_array())
-    below, above = (
-        bool(np.ma.filled(x, False).any())
-        for x in (values < mesh.norm.vmin, values > mesh.norm.vmax)
-    )
+    below = bool(np.ma.filled(values < mesh.norm.vmin, False).any())
+    above = bool(np.ma.filled(values > mesh.norm.vmax, False).any())
     extend = ("neither", "min", "max", "both")[below + 2 * above]
     bar = ax.figure.colorbar(
         mesh, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label=label, extend=extend

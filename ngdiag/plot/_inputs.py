@@ -37,13 +37,12 @@ def fields(data: Data, statistic: str | None) -> list[xr.DataArray]:
     held = list(dict.fromkeys(map(statistic_of, arrays)))
     if not held:
         raise NgdiagError("There is no variable to draw. Pass a diagnosed field.")
+    named = list(filter(None, held))
     if statistic is None and len(held) > 1 and "k2" not in held:
-        raise NgdiagError(
-            f"Choose what to draw with statistic=, from: {', '.join(filter(None, held))}."
-        )
+        raise NgdiagError(f"Choose what to draw with statistic=, from: {listed(named)}.")
     chosen = statistic or (held[0] if len(held) == 1 else "k2")
     if chosen not in held:
-        raise unknown_name("statistic", chosen, filter(None, held))
+        raise unknown_name("statistic", chosen, named)
     return [array for array in arrays if statistic_of(array) == chosen]
 
 
@@ -101,9 +100,8 @@ def summary_label(array: xr.DataArray) -> str:
 
 def only_dims(array: xr.DataArray, wanted: tuple[Hashable, ...], figure: str) -> xr.DataArray:
     """The array on exactly these dimensions, in memory."""
-    array = array.squeeze(
-        [dim for dim, size in array.sizes.items() if size == 1 and dim not in wanted]
-    )
+    single = [dim for dim, size in array.sizes.items() if size == 1 and dim not in wanted]
+    array = array.squeeze(single)
     if others := [dim for dim in array.dims if dim not in wanted]:
         example = ", ".join(f"{dim}=0" for dim in others)
         raise NgdiagError(

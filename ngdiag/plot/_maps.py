@@ -220,15 +220,9 @@ def _add_keys(
 ) -> None:
     look: dict[str, Any] = {"handles": key, "fontsize": "small", "handlelength": 1.2}
     if is_categorical:
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
         title = _style.plain(statistic_of(field).replace("_", " "))
-        ax.legend(
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-            frameon=False,
-            title=title,
-            alignment="left",
-            **look,
-        )
+        ax.legend(title=title, alignment="left", **beside, **look)
         return
     _colours.add_colorbar(ax, mesh, field, _style.quantity(field), alpha)
     if key:
@@ -277,10 +271,8 @@ def level_lead_time(
 
 def _label_cells(axis: Axis, numbers: xr.DataArray, coordinate: xr.DataArray) -> None:
     if numbers.dtype.kind in "iuf":
-        texts, most = (
-            [f"{value:g}" for value in numbers.values],
-            12 if axis is axis.axes.yaxis else 8,
-        )
+        texts = [f"{value:g}" for value in numbers.values]
+        most = 12 if axis is axis.axes.yaxis else 8
     else:
         texts, most = [_style.plain(t).replace(" ", "\n") for t in value_texts(coordinate)], 3
     step = -(-len(texts) // most)
@@ -289,15 +281,7 @@ def _label_cells(axis: Axis, numbers: xr.DataArray, coordinate: xr.DataArray) ->
 
 def _write_numbers(ax: Axes, mesh: Any, values: np.ndarray) -> None:
     brightness = _brightness(mesh.to_rgba(values))
+    look: dict = {"ha": "center", "va": "center", "fontsize": "x-small", "in_layout": False}
     for (row, column), value in np.ndenumerate(values):
         colour = "black" if brightness[row, column] > 0.5 else "white"
-        ax.text(
-            column,
-            row,
-            number(value),
-            ha="center",
-            va="center",
-            color=colour,
-            fontsize="x-small",
-            in_layout=False,
-        )
+        ax.text(column, row, number(value), color=colour, **look)

@@ -57,9 +57,8 @@ def _factors(lines: list[_Curve], arrays: list[xr.DataArray]) -> list[Factor]:
 
 def _guides(ax: Axes, array: xr.DataArray, alpha: float, upright: bool) -> list[Artist]:
     summary, draw = array["summary"].item(), ax.axvline if upright else ax.axhline
-    expected = {"mean": _inputs.gaussian_mean(array), "rejected": array.attrs.get("alpha")}.get(
-        summary
-    )
+    if_gaussian = {"mean": _inputs.gaussian_mean(array), "rejected": array.attrs.get("alpha")}
+    expected = if_gaussian.get(summary)
     look: dict[str, Any] = {"color": _style.GUIDE, "linewidth": 0.8, "zorder": 1}
     if is_difference(statistic_of(array)) and summary in _inputs.LOCATIONS:
         draw(0, **look)
@@ -145,11 +144,8 @@ def profile(
     else:
         ax.set(xlabel=_style.time_axis(first, dim).name, ylabel=_inputs.summary_label(first))
         _style.tidy_dates(ax, labelling(first, dim))
-    _style.set_title(
-        ax,
-        first.squeeze([d for d in first.dims if first.sizes[d] == 1 and d != dim]),
-        len(arrays) == 1,
-    )
+    selected = [other for other, size in first.sizes.items() if size == 1 and other != dim]
+    _style.set_title(ax, first.squeeze(selected), named=len(arrays) == 1)
     ax.grid(color="0.92", linewidth=0.6)
     ax.set_axisbelow(True)
     marked = {_style.plain(line.key["variable"]) for line in lines if line.values.ndim == 0}
@@ -173,12 +169,10 @@ def _draw(
         if alone.any() and not style.get("marker"):  # a line needs two points to show
             style = style | {"marker": "o", "markevery": alone.tolist()}
         (dim,) = values.dims
-        places = (
-            _style.plain_values(values[dim].values)
-            if upright
-            else _style.time_axis(values, dim).values
-        )
-        places = np.asarray(places)
+        if upright:
+            places = _style.plain_values(values[dim].values)
+        else:
+            places = _style.time_axis(values, dim).values
     else:  # a variable of one level or time, among others
         style = _style.restyled(style, {"marker": "D", "markersize": 5})
         places, placing = _lone_place(ax, values, axis, upright)
