@@ -20,7 +20,7 @@ from ngdiag._statistics.definition import ALPHA
 from ngdiag._viewer import text
 from ngdiag._viewer.map_panel import MapPanel
 from ngdiag._viewer.point_panel import PointPanel
-from ngdiag._viewer.reading import Plane, ViewedVariable, statistics_for
+from ngdiag._viewer.reading import ViewedPlane, ViewedVariable, statistics_for
 from ngdiag._viewer.surface import Surface, horizontal_field
 from ngdiag.plot._style import with_units
 
@@ -36,7 +36,7 @@ class Page:
     ) -> None:
         self._document, self._variables = document, list(variables.values())
         self._statistics = statistics_for(self._variables[0].members)
-        self._plane: Plane | None = None
+        self._plane: ViewedPlane | None = None
         self._map: MapPanel | None = None
         self._placed: tuple[xr.Dataset, Surface] | None = None  # with the coordinates behind it
         self._point: int | None = None
@@ -166,7 +166,7 @@ class Page:
         plane = self._plane
         if plane is None or plane.variable is not variable or plane.position != position:
             plane = self._plane = None  # frees its members before the next are read
-            plane = self._plane = Plane(variable, position)
+            plane = self._plane = ViewedPlane(variable, position)
         field = plane.statistic(statistic, output, self._settings).transpose(*surface.dims)
         if self._map is None or self._map.surface is not surface:
             if self._map is None or self._map.surface.shape != surface.shape:

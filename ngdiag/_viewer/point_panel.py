@@ -16,11 +16,11 @@ from ngdiag._kernels.normality import null
 from ngdiag._statistics.density import maxent_pdf
 from ngdiag._statistics.registry import STATISTICS
 from ngdiag._viewer import text
-from ngdiag._viewer.reading import ViewedVariable, evaluate
+from ngdiag._viewer.reading import ViewedVariable, run_statistics
 from ngdiag.plot import _colours, _style
 from ngdiag.plot._shapes import bin_count
 
-WIDTH = 460
+_WIDTH = 460
 _BLUE, _RED, _GREY = *_style.PALETTE[:2], "#595959"
 _NUMBERS = {
     "k2": "K²",
@@ -46,9 +46,9 @@ def _small_figure(name: str, **options: Any) -> Any:
 
 class PointPanel:
     def __init__(self) -> None:
-        self._title = text.block("point-title", width=WIDTH, styles={"font-size": "15px"})
-        self._facts = text.block("point-facts", width=WIDTH // 2 - 10)
-        self._remark = text.block("profile-remark", width=WIDTH // 2 - 10)
+        self._title = text.block("point-title", width=_WIDTH, styles={"font-size": "15px"})
+        self._facts = text.block("point-facts", width=_WIDTH // 2 - 10)
+        self._remark = text.block("profile-remark", width=_WIDTH // 2 - 10)
         self._bars = models.ColumnDataSource(dict(_NO_BARS), name="bars")
         self._curves = models.ColumnDataSource(dict(_NO_CURVES), name="curves")
         self._rug = models.ColumnDataSource({"x": [], "label": [], "colour": []}, name="members")
@@ -56,10 +56,10 @@ class PointPanel:
         self._critical = models.Span(dimension="height", line_dash="dashed", line_color=_GREY)
         self._histogram, self._profile = self._draw_histogram(), self._draw_profile()
         below = row(self._facts, column(self._profile, self._remark))
-        self.layout = column(self._title, self._histogram, below, width=WIDTH)
+        self.layout = column(self._title, self._histogram, below, width=_WIDTH)
 
     def _draw_histogram(self) -> Any:
-        plot = _small_figure("histogram", width=WIDTH, height=280, y_range=(0, 1))
+        plot = _small_figure("histogram", width=_WIDTH, height=280, y_range=(0, 1))
         plot.quad(source=self._bars, bottom=0, fill_color="#d1d1d1", line_color="white")
         curve = {"x": "x", "source": self._curves, "line_width": 2}
         plot.line(y="gaussian", color=_GREY, line_dash="dashed", legend_label="Gaussian", **curve)
@@ -73,7 +73,7 @@ class PointPanel:
         return plot
 
     def _draw_profile(self) -> Any:
-        plot = _small_figure("profile", width=WIDTH // 2, height=270, x_range=(0, 1))
+        plot = _small_figure("profile", width=_WIDTH // 2, height=270, x_range=(0, 1))
         plot.line("k2", "level", source=self._k2, color=_BLUE)
         plot.scatter("k2", "level", size="size", source=self._k2, color=_BLUE)
         plot.add_layout(self._critical)
@@ -104,9 +104,9 @@ class PointPanel:
             ending = _PARAGRAPH(obstacle)
         else:
             members = xr.Variable("member", values)
-            fit = evaluate(members, "member", [_MAXENT], **settings)
+            fit = run_statistics(members, "member", [_MAXENT], **settings)
             self._draw_densities(finite, fit)
-            facts += _facts(evaluate(members, "member", _ROWS, **settings), fit)
+            facts += _facts(run_statistics(members, "member", _ROWS, **settings), fit)
             scores = (values - finite.mean()) / finite.std(ddof=1)
             extremes = list(np.argsort(-np.abs(scores))[: min(_EXTREMES, finite.size)])
             digits = 4 + max(0, int(np.log10(np.abs(finite).max() / finite.std())))

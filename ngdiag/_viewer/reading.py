@@ -64,7 +64,7 @@ def statistics_for(members: int) -> dict[str, tuple[Statistic, Output]]:
     }
 
 
-def evaluate(
+def run_statistics(
     values: xr.Variable, member: str, wanted: list[Statistic], **settings: Any
 ) -> xr.Dataset:
     """The statistics that there are members enough for, each with its own of the `settings`."""
@@ -76,7 +76,7 @@ def evaluate(
     return diagnose(xr.DataArray(values), wanted, member, **own) if wanted else xr.Dataset()
 
 
-class Plane:
+class ViewedPlane:
     """The members of one variable at one level and time."""
 
     def __init__(self, variable: ViewedVariable, position: Position) -> None:
@@ -89,7 +89,7 @@ class Plane:
     def statistic(
         self, statistic: Statistic, output: Output, settings: Mapping[str, Any]
     ) -> xr.DataArray:
-        result = evaluate(self._values, self.variable.member, [statistic], **settings)
+        result = run_statistics(self._values, self.variable.member, [statistic], **settings)
         return result[output.name].load()
 
     def members_at(self, point: Position) -> np.ndarray:
@@ -119,7 +119,7 @@ class Plane:
                 batch = slice(max(low - count, 0), low)
                 low = batch.start
             values = self._column(point, batch)
-            k2[batch] = evaluate(values, member, [STATISTICS["k2"]])["k2"].values.ravel()
+            k2[batch] = run_statistics(values, member, [STATISTICS["k2"]])["k2"].values.ravel()
             pace = (time.perf_counter() - start) / (batch.stop - batch.start)
             count = max(1, int(_BATCH_SECONDS / pace))
             yield k2

@@ -15,7 +15,7 @@ from ngdiag._conventions.units import metres
 from ngdiag.plot import _cells
 from ngdiag.plot._coast import coastline, grid_places
 
-Span = tuple[float, float]
+Limits = tuple[float, float]
 
 _PIXELS = 1500  # along a side; a finer grid shows all its cells once it is zoomed
 _EVERYTHING = (-np.inf, np.inf)
@@ -24,8 +24,8 @@ _EVERYTHING = (-np.inf, np.inf)
 class Raster(NamedTuple):
     """Equal pixels, each with the flat index of the point that it shows, or -1."""
 
-    x: Span
-    y: Span
+    x: Limits
+    y: Limits
     points: np.ndarray
     is_exact: bool = False  # zooming would show nothing more
 
@@ -83,7 +83,7 @@ class Surface:
         east, north = self.coordinates
         return 1.0 if units_of(east) == units_of(north) and self.y.values.size > 1 else None
 
-    def raster(self, x: Span, y: Span) -> Raster | None:
+    def raster(self, x: Limits, y: Limits) -> Raster | None:
         """A picture of the points within these limits; None for scattered ones, or too few."""
         if self.is_grid:
             across, up = _pixels(self.x.values, x), _pixels(self.y.values, y)
@@ -176,7 +176,7 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return np.r_[2 * centres[0] - between[0], between, 2 * centres[-1] - between[-1]]
 
 
-def _pixels(centres: np.ndarray, limits: Span) -> tuple[Span, np.ndarray, bool] | None:
+def _pixels(centres: np.ndarray, limits: Limits) -> tuple[Limits, np.ndarray, bool] | None:
     """Along one axis of a grid: the pixels' extent, their cells, and whether each cell is one."""
     order = np.argsort(centres)
     edges = _edges(centres[order])

@@ -15,7 +15,7 @@ from ngdiag._conventions.units import metres
 from ngdiag._kernels.grid.geometry import has_extent, in_space
 from ngdiag.plot._cells import is_complete, without_fill
 
-Line = tuple[np.ndarray, np.ndarray]  # with NaN where the pen lifts
+Coast = tuple[np.ndarray, np.ndarray]  # with NaN where the pen lifts
 
 # The least width of a map in degrees, the file that suits it, and the least island in km².
 _DETAIL = ((120, "c", 3000), (15, "l", 300), (0, "i", 10))
@@ -23,7 +23,7 @@ _LAND, _LAKE, _ANTARCTICA = 1, 2, 5
 _MOST_NODES = 150  # along each side of a grid, between which positions are interpolated
 
 
-def coastline(field: xr.DataArray, x: Hashable, y: Hashable) -> Line | None:
+def coastline(field: xr.DataArray, x: Hashable, y: Hashable) -> Coast | None:
     """In the units of the coordinates `x` and `y`, or in degrees if they are true positions.
 
     None without the extra, or if nothing says where on the Earth the field is.
@@ -54,12 +54,12 @@ def _folder() -> Path | None:
     return Path(next(iter(spec.submodule_search_locations or ()))) if spec else None
 
 
-def _shores(width: float) -> Line:
+def _shores(width: float) -> Coast:
     return _read(*next(detail for least, *detail in _DETAIL if width >= least))
 
 
 @cache
-def _read(resolution: str, least_area: float) -> Line:
+def _read(resolution: str, least_area: float) -> Coast:
     folder = _folder()
     assert folder is not None
     points = np.fromfile(folder / f"gshhs_{resolution}.dat", "<f4").reshape(-1, 2).astype(float)
@@ -79,14 +79,14 @@ def _read(resolution: str, least_area: float) -> Line:
     return np.insert(longitude, cuts, np.nan), np.insert(latitude, cuts, np.nan)
 
 
-def _kept(line: Line, is_inside: np.ndarray) -> Line:
+def _kept(line: Coast, is_inside: np.ndarray) -> Coast:
     """The parts that are inside, with one NaN for each gap."""
     keep = is_inside | np.roll(is_inside, 1)
     x, y = (np.where(is_inside, values, np.nan)[keep] for values in line)
     return x, y
 
 
-def _in_degrees(longitudes: np.ndarray, latitudes: np.ndarray) -> Line | None:
+def _in_degrees(longitudes: np.ndarray, latitudes: np.ndarray) -> Coast | None:
     """Repeated every 360°, since a map may begin at any longitude."""
     west, south, north = np.nanmin(longitudes), np.nanmin(latitudes), np.nanmax(latitudes)
     if not -90.001 <= south < north <= 90.001:
@@ -124,7 +124,7 @@ def grid_places(field: xr.DataArray, x: Hashable, y: Hashable) -> np.ndarray | N
     return None
 
 
-def _on_grid(latitude: np.ndarray, longitude: np.ndarray, x: np.ndarray, y: np.ndarray) -> Line:
+def _on_grid(latitude: np.ndarray, longitude: np.ndarray, x: np.ndarray, y: np.ndarray) -> Coast:
     """Place each point of the coast by one step along the grid from its nearest node."""
     from scipy.spatial import KDTree
 

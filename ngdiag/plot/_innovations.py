@@ -15,7 +15,7 @@ from ngdiag.innovations import admissible_region, attribute, increments, scan
 from ngdiag.innovations._attribution.scenarios import SCENARIOS
 from ngdiag.innovations._diagnosis import GroupSample
 from ngdiag.innovations._gain.scores import SCORES
-from ngdiag.innovations._shared.arrays import Values, as_floats
+from ngdiag.innovations._shared.arrays import Values, as_reals
 from ngdiag.innovations._shared.status import Status
 from ngdiag.plot._style import GAUSSIAN_CURVE, GUIDE, PALETTE, axes, gaussian_density, wrapped
 
@@ -39,7 +39,7 @@ def innovation_histogram(
     departure: Values, *, support: float = DEFAULT_SUPPORT, ax: Axes | None = None
 ) -> Axes:
     """A histogram with its Gaussian and maximum-entropy fits (the paper's Fig. 2)."""
-    values = as_floats("departure", departure).ravel()
+    values = as_reals("departure", departure).ravel()
     values = values[np.isfinite(values)]
     if values.size < MIN_FOR_SHAPE or values.min() == values.max():
         raise NgdiagError(
@@ -106,7 +106,7 @@ def increment_curves(
 
     `errors` is one model from `attribute` or `error_model`; `departure` is -4 to 4 by default.
     """
-    d = np.linspace(-4, 4, 401) if departure is None else as_floats("departure", departure)
+    d = np.linspace(-4, 4, 401) if departure is None else as_reals("departure", departure)
     d = np.sort(d, axis=None)
     curves = increments(errors, xr.DataArray(d, dims="innovation")).squeeze()
     if curves.status.dims != ("innovation",):

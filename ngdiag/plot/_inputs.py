@@ -15,7 +15,7 @@ from ngdiag._results.fields import category_dim, statistic_of
 from ngdiag._significance.resampling import is_evidence
 from ngdiag.plot._style import quantity
 
-Data = xr.DataArray | xr.Dataset | xr.DataTree
+Drawable = xr.DataArray | xr.Dataset | xr.DataTree
 
 SHARES = {
     "rejected": "share of points rejected",
@@ -28,9 +28,9 @@ _BAND = ("null_low", "null_high", "p_value_adjusted")
 LOCATIONS = ("mean", "median", "p05", "p95")
 
 
-def fields(data: Data, statistic: str | None) -> list[xr.DataArray]:
+def fields(data: Drawable, statistic: str | None) -> list[xr.DataArray]:
     """The fields of one statistic: the one named, else the only one, else K²."""
-    if not isinstance(data, Data):
+    if not isinstance(data, Drawable):
         raise NgdiagError(f"Pass an xarray DataArray or Dataset, not a {type(data).__name__}.")
     data = data.dataset if isinstance(data, xr.DataTree) else data
     arrays = [data] if isinstance(data, xr.DataArray) else list(data.data_vars.values())
@@ -46,13 +46,13 @@ def fields(data: Data, statistic: str | None) -> list[xr.DataArray]:
     return [array for array in arrays if statistic_of(array) == chosen]
 
 
-def is_field_test(data: Data, statistic: str | None) -> bool:
+def is_field_test(data: Drawable, statistic: str | None) -> bool:
     """Whether the means of a field test are to be drawn."""
     is_group = isinstance(data, xr.Dataset | xr.DataTree) and statistic in (None, "k2", "mean_k2")
     return is_group and "mean_k2" in map(statistic_of, data.data_vars.values())
 
 
-def with_bands(data: Data) -> list[xr.DataArray]:
+def with_bands(data: Drawable) -> list[xr.DataArray]:
     """A field test's means, each with the coordinates `null_low`, `null_high` and `significant`."""
     arrays = []
     for mean in fields(data, "mean_k2"):
@@ -65,7 +65,7 @@ def with_bands(data: Data) -> list[xr.DataArray]:
     return arrays
 
 
-def one_field(data: Data, statistic: str | None = None) -> xr.DataArray:
+def one_field(data: Drawable, statistic: str | None = None) -> xr.DataArray:
     first, *others = found = fields(data, statistic)
     if others:
         raise NgdiagError(
@@ -75,7 +75,7 @@ def one_field(data: Data, statistic: str | None = None) -> xr.DataArray:
     return first
 
 
-def summaries(field: xr.DataArray) -> xr.DataArray:
+def as_profile(field: xr.DataArray) -> xr.DataArray:
     """A profile as it is; of a pointwise field, its profile."""
     if "summary" not in field.coords and not category_dim(field):
         field = profile(field, None, None, None, None)

@@ -160,7 +160,7 @@ def _paint(ax: Axes, grid: list[np.ndarray], values: np.ndarray, options: dict[s
 
 
 def field_map(
-    field: _inputs.Data,
+    field: _inputs.Drawable,
     *,
     ax: Axes | None = None,
     significant: xr.DataArray | None = None,
@@ -197,7 +197,7 @@ def field_map(
         options = _colours.continuous(field.values.astype(float), statistic_of(field), style)
         values = _colours.on_scale(field.values.astype(float), options)
     grid, arrange = _arranged(field, east, north, style)
-    grid = [_style.plain_values(values) for values in grid]
+    grid = [_style.axis_values(values) for values in grid]
     ax = _style.axes(ax)
     mesh = _paint(ax, grid, arrange(values, np.nan), options)
     projection = {name: style[name] for name in ("transform",) if name in style}
@@ -230,7 +230,7 @@ def _add_keys(
 
 
 def level_lead_time(
-    data: _inputs.Data,
+    data: _inputs.Drawable,
     *,
     ax: Axes | None = None,
     statistic: str | None = None,
@@ -245,7 +245,7 @@ def level_lead_time(
     table also shows its numbers. `style` goes to `pcolormesh`.
     """
     check_alpha(alpha)
-    table = _inputs.pick_summary(_inputs.summaries(_inputs.one_field(data, statistic)), summary)
+    table = _inputs.pick_summary(_inputs.as_profile(_inputs.one_field(data, statistic)), summary)
     level, lead = dimensions.level_dim(table, level_dim), dimensions.find_lead_dim(table)
     if lead is None:
         raise NgdiagError(f"Found no lead times among: {listed(table.dims)}. Use plot.profile.")

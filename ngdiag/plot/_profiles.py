@@ -72,10 +72,12 @@ def _guides(ax: Axes, array: xr.DataArray, alpha: float, upright: bool) -> list[
     return guides + [draw(x, linestyle=(0, (4, 3)), label=label, **look) for x in limits][:1]
 
 
-def _prepared(data: _inputs.Data, statistic: str | None, summary: str | None) -> list[xr.DataArray]:
+def _prepared(
+    data: _inputs.Drawable, statistic: str | None, summary: str | None
+) -> list[xr.DataArray]:
     is_test = _inputs.is_field_test(data, statistic)
     fields = _inputs.with_bands(data) if is_test else _inputs.fields(data, statistic)
-    arrays = [_inputs.pick_summary(_inputs.summaries(field), summary) for field in fields]
+    arrays = [_inputs.pick_summary(_inputs.as_profile(field), summary) for field in fields]
     units = {units_of(array) for array in arrays}
     if len(units) > 1 and arrays[0]["summary"].item() not in _inputs.SHARES:
         raise NgdiagError(
@@ -103,7 +105,7 @@ def _axis_dims(arrays: list[xr.DataArray], level_dim: Hashable | None) -> tuple[
 
 
 def profile(
-    data: _inputs.Data,
+    data: _inputs.Drawable,
     *,
     ax: Axes | None = None,
     statistic: str | None = None,
@@ -170,7 +172,7 @@ def _draw(
             style = style | {"marker": "o", "markevery": alone.tolist()}
         (dim,) = values.dims
         if upright:
-            places = _style.plain_values(values[dim].values)
+            places = _style.axis_values(values[dim].values)
         else:
             places = _style.time_axis(values, dim).values
     else:  # a variable of one level or time, among others

@@ -89,7 +89,7 @@ def wrapped(text: object, width: int, lines: int | None = None) -> str:
     return "\n".join(map(plain, textwrap.wrap(str(text), width, max_lines=lines, placeholder=" …")))
 
 
-def plain_values(values: np.ndarray) -> np.ndarray:
+def axis_values(values: np.ndarray) -> np.ndarray:
     """A coordinate's values for an axis, on which any text among them becomes tick labels."""
     if values.dtype.kind not in "OSU":
         return values

@@ -9,7 +9,7 @@ from ngdiag._base import budgets
 from ngdiag._statistics.registry import STATISTICS
 from ngdiag._viewer.map_panel import shade
 from ngdiag._viewer.point_panel import PointPanel
-from ngdiag._viewer.reading import Plane, statistics_for, variables_of
+from ngdiag._viewer.reading import ViewedPlane, statistics_for, variables_of
 
 VALUES = np.random.default_rng(0).standard_normal((7, 20, 3, 4))
 MEMBERS = xr.DataArray(VALUES, dims=("level", "member", "y", "x"), name="t")
@@ -23,7 +23,7 @@ def test_a_plane_and_a_column_from_a_file(tmp_path, monkeypatch, opener, compres
     MEMBERS.to_netcdf(tmp_path / "a.nc", encoding={"t": {"zlib": compressed}})
     expected = stats.normaltest(VALUES, axis=1).statistic
     with opener(tmp_path / "a.nc") as ensemble:
-        plane = Plane(variables_of(ensemble, None)["t"], {"level": 4})
+        plane = ViewedPlane(variables_of(ensemble, None)["t"], {"level": 4})
         np.testing.assert_allclose(plane.statistic(*statistics_for(20)["k2"], {}), expected[4])
         np.testing.assert_array_equal(plane.members_at({"y": 2, "x": 1}), VALUES[4, :, 2, 1])
         steps = [k2.copy() for k2 in plane.k2_by_level({"y": 2, "x": 1})]
@@ -35,7 +35,7 @@ def test_a_plane_and_a_column_from_a_file(tmp_path, monkeypatch, opener, compres
 def test_a_column_follows_what_was_done_to_the_file(tmp_path, change):
     MEMBERS.to_netcdf(tmp_path / "a.nc")
     members, point = change(ngdiag.open_ensemble(tmp_path / "a.nc").t), {"y": 2, "x": 1}
-    *_, k2 = Plane(variables_of(members, None)["t"], {"level": 0}).k2_by_level(point)
+    *_, k2 = ViewedPlane(variables_of(members, None)["t"], {"level": 0}).k2_by_level(point)
     column = change(MEMBERS).isel(point).transpose("member", "level")
     np.testing.assert_allclose(k2, stats.normaltest(column).statistic)
 
@@ -48,7 +48,7 @@ def test_it_reads_through_a_dask_cluster(tmp_path):
     )
     quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with Client(processes=False, host="127.0.0.1", protocol="tcp", n_workers=1, **quiet) as client:
-        plane = Plane(variable, {"level": 4})
+        plane = ViewedPlane(variable, {"level": 4})
         np.testing.assert_allclose(plane.statistic(*statistics_for(20)["k2"], {}), expected[4])
         *_, k2 = plane.k2_by_level({"y": 2, "x": 1})
         assert any(client.has_what().values())
@@ -57,7 +57,7 @@ def test_it_reads_through_a_dask_cluster(tmp_path):
 
 @pytest.mark.parametrize("scale", [1, 0, np.nan])
 def test_every_row_of_the_table_makes_a_map(scale):
-    plane, offered = Plane(variables_of(MEMBERS * scale, None)["t"], {}), statistics_for(20)
+    plane, offered = ViewedPlane(variables_of(MEMBERS * scale, None)["t"], {}), statistics_for(20)
     assert {row.name for row, _ in offered.values()} == set(STATISTICS)
     for row, output in offered.values():
         if row.name != "impact" or output.name == "msess":  # its noise level is slow

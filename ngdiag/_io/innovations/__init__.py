@@ -16,7 +16,7 @@ from ngdiag._base.text import first_and_count
 from ngdiag._io.files.paths import input_files
 from ngdiag._io.innovations import odb, unpack
 from ngdiag._io.innovations.assemble import assemble, join
-from ngdiag._io.innovations.columns import ROLES, Request, Table
+from ngdiag._io.innovations.columns import COLUMN_ROLES, Request, Table
 from ngdiag._io.innovations.csv import read_delimited
 from ngdiag._io.innovations.dart.sequence import is_dart, read_dart
 from ngdiag._io.innovations.labels import file_labels, instrument_in, repeated
@@ -176,8 +176,8 @@ def open_innovations(
     - The labels: obs_type, variable, sensor, satellite, chan, air_pressure, surface_type, lat, lon.
     """
     for role in columns or {}:
-        if role not in ROLES:
-            raise unknown_name("role", role, ROLES)
+        if role not in COLUMN_ROLES:
+            raise unknown_name("role", role, COLUMN_ROLES)
     if decimal not in (None, ".", ","):
         raise NgdiagError(f"decimal must be '.' or ',', not {decimal!r}.")
     request = Request(

@@ -145,7 +145,7 @@ def _apply_qc(table: Table, found: dict[str, np.ndarray], accept: quality.Accept
     codes, scheme = flags[role], quality.scheme_for(role, table)
     flagged = flags["used"] == 1 if len(flags) == 2 else None
     occurring = pd.unique(codes).tolist()
-    passed = quality.passes(codes, occurring, scheme.accepted) if flagged is None else flagged
+    passed = quality.has_code(codes, occurring, scheme.accepted) if flagged is None else flagged
     if table.weightless is not None:
         has_reason = scheme.weight_decides & (codes > 0)
         codes[passed & table.weightless & ~has_reason] = quality.NO_WEIGHT
@@ -153,7 +153,7 @@ def _apply_qc(table: Table, found: dict[str, np.ndarray], accept: quality.Accept
         occurring.append(quality.NO_WEIGHT)
     if scheme.weight_decides and flagged is None:
         passed |= (codes > 0) & ~np.isnan(found["sigma_o"])
-    found["used"] &= passed if accept is None else quality.passes(codes, occurring, accept)
+    found["used"] &= passed if accept is None else quality.has_code(codes, occurring, accept)
     found["qc"], table.sources["qc"] = codes, table.sources.pop(role)
     return quality.code_meanings(occurring, scheme, None if flagged is None else codes[flagged])
 

@@ -61,8 +61,8 @@ STATUS_PARTS = {"@report_status": "report_status status@hdr"} | {
     for level, table in (("datum", "body"), ("report", "hdr"))
     for bit in ODB_BITS
 }
-ROLES = MEASUREMENTS | FLAGS | LABELS
-_ALIASES = ROLES | INGREDIENTS | STATUS_PARTS
+COLUMN_ROLES = MEASUREMENTS | FLAGS | LABELS
+_ALIASES = COLUMN_ROLES | INGREDIENTS | STATUS_PARTS
 _ALTERNATIVES = (
     ("sigma_o", "variance_o", "inverse_sigma_o"),
     ("sigma_b", "variance_b"),
@@ -148,7 +148,7 @@ def _single(matches: Mapping[str, list[str]]) -> dict[str, str]:
         causes = [
             f"{', '.join(map(repr, n))} could all be {role!r}" for role, n in ambiguous.items()
         ]
-        choice = {role: names[0] for role, names in ambiguous.items() if role in ROLES}
+        choice = {role: names[0] for role, names in ambiguous.items() if role in COLUMN_ROLES}
         flags = " ".join(f"--column {shlex.quote(f'{r}={name}')}" for r, name in choice.items())
         remedy = f", as in columns={choice} ({flags})" if choice else ", or rename the others"
         raise NgdiagError(f"The columns {'; '.join(causes)}. Name one exactly{remedy}.")
@@ -160,7 +160,7 @@ def holds_departures(names: Iterable[str], request: Request) -> bool:
     keys = set(map(key, names))
 
     def has(role: str) -> bool:
-        aliases = [request.columns[role]] if role in request.columns else ROLES[role].split()
+        aliases = [request.columns[role]] if role in request.columns else COLUMN_ROLES[role].split()
         return not keys.isdisjoint(map(key, aliases))
 
     return has("departure") or (has("observation") and has("background"))
@@ -228,7 +228,7 @@ def choose(
         for role in [role for role in alternatives if role in found][1:]:
             del found[role]
     for label in request.labels:
-        if label not in ROLES and (matches := _matches(label, names)):
+        if label not in COLUMN_ROLES and (matches := _matches(label, names)):
             found[label] = matches
     return _single(found)
 

@@ -58,7 +58,7 @@ def refuse_text(lines: Sequence[str]) -> None:
         )
 
 
-def choose(names: Sequence[str], request: Request) -> dict[str, str]:
+def choose_if_known(names: Sequence[str], request: Request) -> dict[str, str]:
     """As `columns.choose`, but in an unknown system's file only labels are detected."""
     present, given = set(names), request.columns.keys()
     system = next((s for s in _SYSTEMS if any(map(present.issuperset, s.signatures))), None)

@@ -150,7 +150,9 @@ def merge_odb_status(table: Table) -> None:
     table.values["qc"] = datum
 
 
-def passes(codes: np.ndarray, occurring: list[int], accepted: Collection[int] | str) -> np.ndarray:
+def has_code(
+    codes: np.ndarray, occurring: list[int], accepted: Collection[int] | str
+) -> np.ndarray:
     """Where the code is an accepted one."""
     if isinstance(accepted, str):
         return np.ones(codes.shape, bool)

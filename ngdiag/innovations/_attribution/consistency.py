@@ -8,7 +8,7 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag.innovations._attribution import refusals
 from ngdiag.innovations._attribution.budget import BACKGROUND, OBSERVATION, Budget, pair, pool
-from ngdiag.innovations._shared.arrays import Values, is_single, labelled, numbers, pointwise
+from ngdiag.innovations._shared.arrays import Values, aligned, is_single, numbers, pointwise
 from ngdiag.innovations._shared.status import Status
 
 TUNING_BOUNDS = ("beta_g", "f_o1", "f_b1", "f_o2", "f_b2")
@@ -48,7 +48,7 @@ def max_gaussian_fraction(skewness: Values, excess_kurtosis: Values) -> Any:
     eq. 24). Gives a float, an array or a DataArray, like the inputs. Moments with k < s² - 2 are
     an error, or NaN within an array.
     """
-    inputs = labelled(skewness=skewness, excess_kurtosis=excess_kurtosis)
+    inputs = aligned(skewness=skewness, excess_kurtosis=excess_kurtosis)
     result = pointwise(_gaussian_fraction, inputs, ["beta_g"])
     if is_single(result) and result.beta_g.isnull() and not np.isnan(sum(inputs.values())):
         refusals.check_innovations(numbers(inputs))
@@ -81,7 +81,7 @@ def tuning_bounds(
     A Gaussian observation error needs f_o ≤ `f_o1` = √(β_g/β_so) and f_b ≥ `f_b2` =
     √((1 - β_g)/β_sb). A Gaussian background error needs f_b ≤ `f_b1` and f_o ≥ `f_o2`, likewise.
     """
-    inputs = labelled(
+    inputs = aligned(
         skewness=skewness, excess_kurtosis=excess_kurtosis, beta_so=beta_so, beta_sb=beta_sb
     )
     result = pointwise(_tuning_bounds, inputs, [*TUNING_BOUNDS, "status"])
@@ -132,7 +132,7 @@ def innovation_moments(
     `correlation` and the joint cumulants `kappa_*` of the standardised errors (eq. 13-14); see
     docs/departures.md. β_b is the larger root of eq. 17.
     """
-    inputs = labelled(**locals())
+    inputs = aligned(**locals())
     outputs = ["beta_b", "skewness", "excess_kurtosis", "status"]
     result = pointwise(_innovation_moments, inputs, outputs)
     if is_single(result) and result.status != Status.OK:
@@ -173,7 +173,7 @@ def admissible_region(
     `upper_o`; likewise for the pooled background error. The regions are empty unless
     k_d - s_d² + 2 > 4 β_o β_b.
     """
-    inputs = labelled(
+    inputs = aligned(
         skewness=skewness, excess_kurtosis=excess_kurtosis, beta_o=beta_o, h3=h3, h4=h4
     )
     steps = np.linspace(-1, 1, _REGION_POINTS)

@@ -23,7 +23,7 @@ from ngdiag.innovations._attribution.budget import (
 )
 from ngdiag.innovations._attribution.consistency import max_gaussian_fraction
 from ngdiag.innovations._attribution.sharing import fit_errors, share_by_entropy
-from ngdiag.innovations._shared.arrays import Values, is_single, labelled, numbers, pointwise
+from ngdiag.innovations._shared.arrays import Values, aligned, is_single, numbers, pointwise
 from ngdiag.innovations._shared.status import Status
 
 SCENARIOS = ("observation", "background", "maxent")
@@ -177,7 +177,7 @@ def attribute(
     prescribed = {n: value for n, value in zip(MOMENTS, moments, strict=True) if value is not None}
     _check_source(source, tuple(prescribed))
     support = checked_support(support)
-    inputs = labelled(
+    inputs = aligned(
         skewness=skewness,
         excess_kurtosis=excess_kurtosis,
         beta_o=beta_o,
@@ -222,7 +222,7 @@ def error_model(
     """
     support = checked_support(support)
     moments = (skewness_o, excess_kurtosis_o, skewness_b, excess_kurtosis_b)
-    inputs = labelled(beta_o=beta_o, **dict(zip(MOMENTS, moments, strict=True)), h3=h3, h4=h4)
+    inputs = aligned(beta_o=beta_o, **dict(zip(MOMENTS, moments, strict=True)), h3=h3, h4=h4)
     errors = pointwise(partial(_error_model, support), inputs, _OUTPUTS)
     if is_single(errors) and errors.status >= Status.IMPOSSIBLE:
         check_model(numbers(inputs))

@@ -9,10 +9,10 @@ from ngdiag._base.errors import NgdiagError
 from ngdiag._kernels.maxent import posterior
 from ngdiag.innovations._attribution import refusals
 from ngdiag.innovations._gain.model import ErrorPair, fit_models, model_inputs, refuse_model
-from ngdiag.innovations._shared.arrays import Values, is_single, labelled, numbers, pointwise
+from ngdiag.innovations._shared.arrays import Values, aligned, is_single, numbers, pointwise
 from ngdiag.innovations._shared.status import Status
 
-ESTIMATES = ("blue", "mean", "median", "mode")
+_INCREMENTS = ("blue", "mean", "median", "mode")
 
 
 def _analyse(model: ErrorPair, departure: np.ndarray, relative_sigma_b: np.ndarray) -> np.ndarray:
@@ -44,7 +44,7 @@ def _increments(models: list[ErrorPair], **inputs: np.ndarray) -> dict:
         for number, at in zip(present, np.split(order, starts)[1:], strict=True):
             table[:, at] = _analyse(models[int(number)], standardised[at], relative_sigma_b[at])
     return {
-        **dict(zip(ESTIMATES, table[:4] * std, strict=True)),
+        **dict(zip(_INCREMENTS, table[:4] * std, strict=True)),
         "variance": table[4] * std**2,
         "status": np.where(impossible, Status.IMPOSSIBLE, table[5]).astype(np.int8),
     }
@@ -90,10 +90,10 @@ def increments(
     with np.errstate(all="ignore"):
         models = fit_models(dict(zip(definition, flat, strict=True)), support)
     index = fields[0].copy(data=np.arange(len(models)).reshape(fields[0].shape))
-    inputs = labelled(
+    inputs = aligned(
         errors=index, departure=departure, bias=bias, std=std, relative_sigma_b=relative_sigma_b
     )
-    result = pointwise(partial(_increments, models), inputs, [*ESTIMATES, "variance", "status"])
+    result = pointwise(partial(_increments, models), inputs, [*_INCREMENTS, "variance", "status"])
     if not index.ndim:
         refuse_model(numbers(definition), support)
     if is_single(result) and result.status > Status.AT_SUPPORT_END:

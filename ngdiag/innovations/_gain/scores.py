@@ -16,9 +16,9 @@ from ngdiag.innovations._gain.interpolation import averaging_rule
 from ngdiag.innovations._gain.model import ErrorPair, fit_models, model_inputs, refuse_model
 from ngdiag.innovations._shared.arrays import (
     Values,
-    as_floats,
+    aligned,
+    as_reals,
     is_single,
-    labelled,
     numbers,
     pointwise,
 )
@@ -173,8 +173,8 @@ def _standardise(departure: np.ndarray) -> np.ndarray:
 def _sample(departure: Values | None, sigma_b: Values | None) -> _Departures:
     if isinstance(departure, xr.DataArray) and isinstance(sigma_b, xr.DataArray):
         sigma_b = sigma_b.transpose(*departure.dims, ..., missing_dims="ignore")
-    sigma = as_floats("sigma_b", 1.0 if sigma_b is None else sigma_b)
-    values = None if departure is None else as_floats("departure", departure)
+    sigma = as_reals("sigma_b", 1.0 if sigma_b is None else sigma_b)
+    values = None if departure is None else as_reals("departure", departure)
     if values is not None and sigma.ndim and sigma.shape != values.shape:
         raise NgdiagError(
             f"sigma_b has shape {sigma.shape} and departure {values.shape}. "
@@ -233,10 +233,10 @@ def scan(
     count = len(beta_o) if isinstance(beta_o, Sequence) else getattr(beta_o, "size", 1)
     if count > _MOST_SPLITS:
         raise NgdiagError(f"beta_o may hold at most {_MOST_SPLITS:,} values. Give fewer.")
-    splits = np.arange(1, 50) / 50 if beta_o is None else as_floats("beta_o", beta_o).ravel()
+    splits = np.arange(1, 50) / 50 if beta_o is None else as_reals("beta_o", beta_o).ravel()
     along = xr.DataArray(splits, coords={"beta_o": splits})
     terms = heteroscedasticity(_sample(departure, sigma_b).relative_sigma_b)
-    innovations = labelled(skewness=skewness, excess_kurtosis=excess_kurtosis)
+    innovations = aligned(skewness=skewness, excess_kurtosis=excess_kurtosis)
     if not any(array.ndim for array in innovations.values()):
         check_innovations(numbers(innovations))
     request: dict[str, Any] = innovations | {"beta_o": along, "h3": terms["h3"], "h4": terms["h4"]}

@@ -14,7 +14,7 @@ from ngdiag.innovations._shared.names import result_attrs
 Values = ArrayLike | xr.DataArray
 
 
-def as_floats(name: str, values: Values) -> np.ndarray:
+def as_reals(name: str, values: Values) -> np.ndarray:
     """A float64 array in which masked values are NaN."""
     try:
         if np.ma.isMaskedArray(values):
@@ -36,10 +36,10 @@ def _label(name: str, values: np.ndarray, dims: tuple, shape: tuple) -> xr.DataA
         ) from error
 
 
-def labelled(**inputs: Values) -> dict[str, xr.DataArray]:
+def aligned(**inputs: Values) -> dict[str, xr.DataArray]:
     """DataArrays on one grid. Plain arrays broadcast by position, as they do in numpy."""
     named = {name: value for name, value in inputs.items() if isinstance(value, xr.DataArray)}
-    plain = {name: as_floats(name, value) for name, value in inputs.items() if name not in named}
+    plain = {name: as_reals(name, value) for name, value in inputs.items() if name not in named}
     try:
         xr.align(*named.values(), join="exact", copy=False)
         sizes = {dim: size for array in named.values() for dim, size in array.sizes.items()}
@@ -56,7 +56,7 @@ def labelled(**inputs: Values) -> dict[str, xr.DataArray]:
 
 
 def _on_flat_arrays(function: Callable, inputs: tuple, outputs: tuple, *arrays: Any) -> Any:
-    shaped = np.broadcast_arrays(*map(as_floats, inputs, arrays))
+    shaped = np.broadcast_arrays(*map(as_reals, inputs, arrays))
     with np.errstate(all="ignore"):
         results = function(**{name: a.flatten() for name, a in zip(inputs, shaped, strict=True)})
     values = tuple(results[name].reshape(shaped[0].shape) for name in outputs)

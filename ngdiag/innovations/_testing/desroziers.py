@@ -7,7 +7,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
-from ngdiag.innovations._shared.arrays import as_floats
+from ngdiag.innovations._shared.arrays import as_reals
 from ngdiag.innovations._shared.status import Status
 from ngdiag.innovations._testing.dependence import Neighbours
 from ngdiag.innovations._testing.groups import (
@@ -58,7 +58,7 @@ def estimate_errors(innovations: xr.Dataset, groups: Sequence[Group]) -> xr.Data
             "(--column analysis_departure=NAME), or the state with 'analysis'."
         )
     background, analysis = (
-        as_floats(name, innovations[name]) for name in ("departure", "analysis_departure")
+        as_reals(name, innovations[name]) for name in ("departure", "analysis_departure")
     )
     if analysis.shape != background.shape:
         raise NgdiagError("'analysis_departure' must have one value for each departure.")

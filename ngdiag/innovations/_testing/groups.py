@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
-from ngdiag.innovations._shared.arrays import Values, as_floats
+from ngdiag.innovations._shared.arrays import Values, as_reals
 from ngdiag.innovations._shared.names import result_attrs
 
 Bins = Mapping[str, Sequence[float] | None]
@@ -34,7 +34,7 @@ def _by_bin(label: xr.DataArray, edges: Any) -> tuple[np.ndarray, list]:
         raise NgdiagError(
             f"{label.name!r} may have at most {_MOST_GROUPS:,} bin edges. Give fewer."
         )
-    edges = as_floats(f"The bin edges of {label.name!r}", edges)
+    edges = as_reals(f"The bin edges of {label.name!r}", edges)
     if label.dtype.kind not in "iuf":
         raise NgdiagError(f"{label.name!r} is not numeric, so it cannot be put into bins.")
     if edges.ndim != 1 or not edges.size or not (np.diff(edges, prepend=-np.inf) > 0).all():
@@ -99,7 +99,7 @@ def as_dataset(innovations: xr.Dataset | Values) -> xr.Dataset:
         innovations = innovations.to_dataset(name="departure")
     if not isinstance(innovations, xr.Dataset):
         innovations = xr.Dataset(
-            {"departure": ("obs", as_floats("innovations", innovations).ravel())}
+            {"departure": ("obs", as_reals("innovations", innovations).ravel())}
         )
     if "departure" not in innovations or not innovations.departure.size:
         raise NgdiagError(
@@ -120,7 +120,7 @@ def as_dataset(innovations: xr.Dataset | Values) -> xr.Dataset:
 
 def used_rows(innovations: xr.Dataset) -> np.ndarray:
     """Which rows passed quality control and have a departure."""
-    finite = np.isfinite(as_floats("departure", innovations.departure))
+    finite = np.isfinite(as_reals("departure", innovations.departure))
     return finite & (innovations.used.values == 1) if "used" in innovations else finite
 
 

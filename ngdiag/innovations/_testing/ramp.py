@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
-from ngdiag.innovations._shared.arrays import as_floats
+from ngdiag.innovations._shared.arrays import as_reals
 from ngdiag.innovations._testing.dependence import Neighbours
 from ngdiag.innovations._testing.groups import (
     Bins,
@@ -126,14 +126,14 @@ def _predictor(innovations: xr.Dataset, predictor: str | Sequence[str]) -> np.nd
         if name not in known:
             error = unknown_name("predictor", name, known)
             raise NgdiagError(f"{error} open_innovations keeps a further column with labels=.")
-    return np.asarray(sum(as_floats(name, innovations[name]) for name in names)) / len(names)
+    return np.asarray(sum(as_reals(name, innovations[name]) for name in names)) / len(names)
 
 
 def divide_by_ramps(
     innovations: xr.Dataset, groups: Sequence[Group], predictor: str | Sequence[str]
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """The innovations less their bias over each group's ramp, and the table of the ramps."""
-    departure = as_floats("departure", innovations.departure)
+    departure = as_reals("departure", innovations.departure)
     cloud = _predictor(innovations, predictor)
     used, neighbours = used_rows(innovations) & np.isfinite(cloud), Neighbours(innovations)
     spread, bias = np.full((2, used.size), np.nan)

@@ -15,8 +15,8 @@ from ngdiag._kernels.normality.dagostino import normal_scores
 from ngdiag._statistics.moments import approximate_negentropy
 
 LARGEST_SIMULATED = 1000
-P_VALUES = ("skewness_p_value", "excess_kurtosis_p_value", "negentropy_p_value")
-MOST_REPLICATES = 1_000_000
+SHAPE_TESTS = ("skewness_p_value", "excess_kurtosis_p_value", "negentropy_p_value")
+MOST_SIMULATIONS = 1_000_000
 _BATCH = 1000
 _MOST_KEPT = 2**24  # simulated samples whose moments are in memory at once
 _STANDARD_ERRORS = np.linspace(-8, 16, 2401)
@@ -76,8 +76,8 @@ def _nulls(count: np.ndarray, replicates: int, seed: int) -> Iterator[tuple]:
 def p_values(
     count: np.ndarray, skewness: np.ndarray, kurtosis: np.ndarray, replicates: int, seed: int
 ) -> np.ndarray:
-    """The `P_VALUES` of each group in three rows, and that of K² in a fourth."""
-    result = np.empty((len(P_VALUES) + 1, count.size))
+    """The `SHAPE_TESTS` of each group in three rows, and that of K² in a fourth."""
+    result = np.empty((len(SHAPE_TESTS) + 1, count.size))
     for group, null, null_k2 in _nulls(count, replicates, seed):
         n, s, k = count[group], skewness[group], kurtosis[group]
         null_s, null_k = _carry(null, n) if n > LARGEST_SIMULATED else null

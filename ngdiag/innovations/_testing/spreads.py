@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag.innovations._shared.arrays import as_floats
+from ngdiag.innovations._shared.arrays import as_reals
 from ngdiag.innovations._testing.groups import Group, used_rows
 
 _ERRORS = ("sigma_o", "sigma_b")
@@ -15,7 +15,7 @@ _ERRORS = ("sigma_o", "sigma_b")
 def stated_errors(innovations: xr.Dataset) -> dict[str, np.ndarray]:
     """σ_o and σ_b of every row; NaN where none is stated."""
     shape = innovations.departure.shape
-    errors = {n: np.broadcast_to(as_floats(n, innovations.get(n, np.nan)), shape) for n in _ERRORS}
+    errors = {n: np.broadcast_to(as_reals(n, innovations.get(n, np.nan)), shape) for n in _ERRORS}
     for name, values in errors.items():
         if (values < 0).any() and (negative := used_rows(innovations) & (values < 0)).any():
             raise NgdiagError(
@@ -48,7 +48,7 @@ def divided(
     """The innovations in units of `spread`, without stated errors."""
     dims = innovations.departure.dims
     scaled = {
-        name: (dims, (as_floats(name, innovations[name]) - bias) / spread, {"normalised_by": by})
+        name: (dims, (as_reals(name, innovations[name]) - bias) / spread, {"normalised_by": by})
         for name in ("departure", "analysis_departure")
         if name in innovations
     }

@@ -11,7 +11,7 @@ from ngdiag._base.errors import NgdiagError
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS, Sample
 from ngdiag._statistics.moments import approximate_negentropy
 from ngdiag.innovations._attribution.consistency import TUNING_BOUNDS, tuning_bounds
-from ngdiag.innovations._shared.arrays import Values, as_floats
+from ngdiag.innovations._shared.arrays import Values, as_reals
 from ngdiag.innovations._shared.status import Status
 from ngdiag.innovations._testing.groups import (
     Bins,
@@ -22,13 +22,14 @@ from ngdiag.innovations._testing.groups import (
     record_columns,
     used_rows,
 )
-from ngdiag.innovations._testing.significance import MOST_REPLICATES, P_VALUES
+from ngdiag.innovations._testing.significance import MOST_SIMULATIONS, SHAPE_TESTS
 from ngdiag.innovations._testing.spreads import normalised, root_mean_square, stated_errors
 from ngdiag.innovations._testing.verdicts import ADJUSTED_TEST, judge
 
 _MOMENTS = ("count", "removed", "bias", "std", "skewness", "excess_kurtosis", "negentropy_approx")
 _SPECIFIED = ("sigma_o", "sigma_b_mean", "sigma_b_std", "h1", "h3", "h4")
-_COLUMNS = (*_MOMENTS, *P_VALUES, *_SPECIFIED, *TUNING_BOUNDS, "status", "verdict", *ADJUSTED_TEST)
+_FINDINGS = ("status", "verdict", *ADJUSTED_TEST)
+_COLUMNS = (*_MOMENTS, *SHAPE_TESTS, *_SPECIFIED, *TUNING_BOUNDS, *_FINDINGS)
 
 
 def heteroscedasticity(sigma_b: np.ndarray) -> dict[str, float]:
@@ -61,7 +62,7 @@ def _specified_errors(sigmas: Mapping[str, np.ndarray], rows: np.ndarray) -> dic
 
 
 def _measure(innovations: xr.Dataset, groups: Sequence[Group]) -> dict[str, np.ndarray]:
-    departure, used = as_floats("departure", innovations.departure), used_rows(innovations)
+    departure, used = as_reals("departure", innovations.departure), used_rows(innovations)
     sigmas = stated_errors(innovations)
     records = []
     for group in groups:
@@ -89,11 +90,11 @@ def _tune(table: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 def check_test(alpha: float, replicates: int, seed: int) -> None:
     check_seed(seed)
     check_alpha(alpha)
-    check_count("replicates", replicates, 1, MOST_REPLICATES)
-    if alpha * (MOST_REPLICATES + 1) < 2:
+    check_count("replicates", replicates, 1, MOST_SIMULATIONS)
+    if alpha * (MOST_SIMULATIONS + 1) < 2:
         raise NgdiagError(
-            f"alpha is {alpha:g}, but must be at least {2 / MOST_REPLICATES:g}, which is all that "
-            f"the limit of {MOST_REPLICATES:,} replicates can resolve."
+            f"alpha is {alpha:g}, but must be at least {2 / MOST_SIMULATIONS:g}, which is all that "
+            f"the limit of {MOST_SIMULATIONS:,} replicates can resolve."
         )
     if alpha * (replicates + 1) < 2:
         raise NgdiagError(

@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS, Sample
-from ngdiag.innovations._shared.arrays import as_floats
+from ngdiag.innovations._shared.arrays import as_reals
 from ngdiag.innovations._shared.status import Status
 from ngdiag.innovations._testing.dependence import Neighbours
 from ngdiag.innovations._testing.groups import Group, used_rows
-from ngdiag.innovations._testing.significance import P_VALUES, adjusted, p_values
+from ngdiag.innovations._testing.significance import SHAPE_TESTS, adjusted, p_values
 from ngdiag.innovations._testing.spreads import stated_errors, stated_spread
 
 ADJUSTED_TEST = ("effective_count", "p_value", "p_value_adjusted", "kurtosis_explained")
@@ -116,7 +116,7 @@ class _Rows:
     """The innovations as plain arrays."""
 
     def __init__(self, innovations: xr.Dataset) -> None:
-        self.departure = as_floats("departure", innovations.departure)
+        self.departure = as_reals("departure", innovations.departure)
         self.used, self.errors = used_rows(innovations), stated_errors(innovations)
         self.neighbours = Neighbours(innovations)
         self.has_errors = any(name in innovations for name in self.errors)
@@ -211,7 +211,7 @@ def judge(
     replicates: int,
     seed: int,
 ) -> dict[str, np.ndarray]:
-    """`P_VALUES`, `ADJUSTED_TEST` and `verdict`, for groups whose moments are in `table`."""
+    """`SHAPE_TESTS`, `ADJUSTED_TEST` and `verdict`, for groups whose moments are in `table`."""
     rows, cases = _Rows(innovations), {}
     for index in np.flatnonzero(table["status"] == Status.OK).tolist():
         moments = (table[name][index].item() for name in ("count", "skewness", "excess_kurtosis"))
@@ -221,13 +221,13 @@ def judge(
     for case in cases.values():
         rows.look_for_cut(case)
     _test([case.cut.restored for case in cases.values() if case.cut], alpha, replicates, seed)
-    columns = {name: np.full(len(groups), np.nan) for name in (*P_VALUES, *ADJUSTED_TEST)}
+    columns = {name: np.full(len(groups), np.nan) for name in (*SHAPE_TESTS, *ADJUSTED_TEST)}
     is_scaled = "normalised_by" in innovations.departure.attrs
     verdicts = [
         _untested(*row, is_scaled) for row in zip(table["count"], table["status"], strict=True)
     ]
     for index, case in cases.items():
-        found = dict(zip(P_VALUES, case.plain.p_values, strict=False))
+        found = dict(zip(SHAPE_TESTS, case.plain.p_values, strict=False))
         found |= {"effective_count": case.thinned.count, "p_value": case.thinned.p_values[3]}
         for name, value in (found | {"kurtosis_explained": case.explained}).items():
             columns[name][index] = value

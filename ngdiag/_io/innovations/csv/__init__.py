@@ -39,27 +39,27 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _find_layout(lines: list[str], request: Request) -> _Dialect:
+def _find_dialect(lines: list[str], request: Request) -> _Dialect:
     """The line and separator that give the most convincing heading; of equals, the first."""
 
-    def merit(layout: _Dialect) -> tuple[int, ...]:
-        below = lines[layout.header_line : layout.header_line + 5]
-        aligned = sum(len(_split(line, layout.delimiter)) == len(layout.names) for line in below)
+    def merit(dialect: _Dialect) -> tuple[int, ...]:
+        below = lines[dialect.header_line : dialect.header_line + 5]
+        aligned = sum(len(_split(line, dialect.delimiter)) == len(dialect.names) for line in below)
         return (
-            columns.holds_departures(layout.names, request),
-            columns.count_recognised(layout.names, request),
+            columns.holds_departures(dialect.names, request),
+            columns.count_recognised(dialect.names, request),
             aligned > len(below) / 2,
-            sum(any(map(str.isalpha, name)) for name in layout.names),
+            sum(any(map(str.isalpha, name)) for name in dialect.names),
             bool(below and re.search(r"\d", below[0])),
         )
 
-    layouts = [
+    dialects = [
         _Dialect(delimiter, number, _split(line.lstrip("#% "), delimiter))
         for number, line in enumerate(lines[:_TITLE_LINES], 1)
         for delimiter in _DELIMITERS
         if delimiter != _BLANKS or not re.search(r"[;,|]", line)
     ]
-    return max(layouts, key=merit)
+    return max(dialects, key=merit)
 
 
 def _find_decimal(rows: list[list[str]], indices: list[int]) -> str:
@@ -100,21 +100,21 @@ def _parse(cell: object, decimal: str) -> float:
     return float(text.replace(decimal, ".").replace("d", "e"))
 
 
-def _line_of(path: Path, layout: _Dialect, row: int) -> int:
+def _line_of(path: Path, dialect: _Dialect, row: int) -> int:
     """The line of the file on which a row starts."""
     with path.open(encoding="utf-8", errors="replace") as file:
-        numbered = itertools.islice(enumerate(file, 1), layout.header_line, None)
+        numbered = itertools.islice(enumerate(file, 1), dialect.header_line, None)
         return next(itertools.islice((n for n, text in numbered if text.strip()), row, None), 0)
 
 
-def _as_numbers(path: Path, layout: _Dialect, column: pd.Series, decimal: str) -> np.ndarray:
+def _as_numbers(path: Path, dialect: _Dialect, column: pd.Series, decimal: str) -> np.ndarray:
     index, cells = pd.factorize(column)
     numbers = np.full(len(cells) + 1, np.nan)
     for position, cell in enumerate(cells):
         try:
             numbers[position] = _parse(cell, decimal)
         except ValueError:
-            line = _line_of(path, layout, column.index[np.argmax(index == position)])
+            line = _line_of(path, dialect, column.index[np.argmax(index == position)])
             raise NgdiagError(
                 f"Line {line}: {cell!r} in column {column.name!r} is not a number with "
                 f"{decimal!r} before its decimals. Correct or remove it, or pass another "
@@ -123,31 +123,31 @@ def _as_numbers(path: Path, layout: _Dialect, column: pd.Series, decimal: str) -
     return numbers[index]
 
 
-def _read_rows(path: Path, layout: _Dialect, decimal: str) -> pd.DataFrame:
+def _read_rows(path: Path, dialect: _Dialect, decimal: str) -> pd.DataFrame:
     """All rows, with one spare column that shows a row longer than the heading."""
-    count = len(layout.names)
+    count = len(dialect.names)
     try:
         with warnings.catch_warnings(), path.open(encoding="utf-8") as file:
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            for _ in range(layout.header_line):  # by hand, as a title may hold a lone quote
+            for _ in range(dialect.header_line):  # by hand, as a title may hold a lone quote
                 file.readline()
             rows = pd.read_csv(
                 file,
-                sep=layout.delimiter,
+                sep=dialect.delimiter,
                 names=range(count + 1),
                 index_col=False,
-                decimal="." if layout.delimiter == decimal else decimal,
-                skipinitialspace=layout.delimiter != "\t",
+                decimal="." if dialect.delimiter == decimal else decimal,
+                skipinitialspace=dialect.delimiter != "\t",
                 na_values=_ABSENT_AS_SPELLED,
             )
         if rows.pop(count).isna().all():
-            return rows.set_axis(layout.names, axis=1)
+            return rows.set_axis(dialect.names, axis=1)
     except (pd.errors.ParserError, pd.errors.ParserWarning):
         pass
     with path.open(encoding="utf-8") as file:
-        for number, line in itertools.islice(enumerate(file, 1), layout.header_line, None):
-            cells = _split(line, layout.delimiter)
+        for number, line in itertools.islice(enumerate(file, 1), dialect.header_line, None):
+            cells = _split(line, dialect.delimiter)
             if len(cells) > count + 1 or any(cells[count:]) or line.count('"') % 2:
                 raise NgdiagError(
                     f"Line {number} does not fit the {count} columns of the heading. Close its "
@@ -174,25 +174,25 @@ def _drop_other_rows(rows: pd.DataFrame, measured: str) -> pd.DataFrame:
     return rows[~other] if other.any() else rows
 
 
-def _check_last_line(path: Path, layout: _Dialect, rows: int) -> None:
+def _check_last_line(path: Path, dialect: _Dialect, rows: int) -> None:
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 2**16))
         last = re.split(r"[\r\n]", file.read().decode(errors="replace"))[-1]
-    found = len(_split(last, layout.delimiter))
-    if rows and re.search(r"\d", last) and last[0] != "#" and found < len(layout.names):
+    found = len(_split(last, dialect.delimiter))
+    if rows and re.search(r"\d", last) and last[0] != "#" and found < len(dialect.names):
         raise NgdiagError(
-            f"Line {_line_of(path, layout, rows - 1)}, the last, is cut short: it has {found} of "
-            f"{len(layout.names)} values. Copy the file again, or remove that line."
+            f"Line {_line_of(path, dialect, rows - 1)}, the last, is cut short: it has {found} of "
+            f"{len(dialect.names)} values. Copy the file again, or remove that line."
         )
 
 
-def _with_distinct_names(layout: _Dialect) -> _Dialect:
+def _with_distinct_names(dialect: _Dialect) -> _Dialect:
     """Number the columns without a name. Two of one name stay alike for `choose` to refuse."""
     names: list[str] = []
-    for position, name in enumerate(layout.names, 1):
+    for position, name in enumerate(dialect.names, 1):
         name = name or f"column_{position}"
-        names.append(f"{name} (column {position})" if layout.names.count(name) > 1 else name)
-    return layout._replace(names=names)
+        names.append(f"{name} (column {position})" if dialect.names.count(name) > 1 else name)
+    return dialect._replace(names=names)
 
 
 def read_delimited(path: Path, request: Request) -> list[Table]:
@@ -200,29 +200,29 @@ def read_delimited(path: Path, request: Request) -> list[Table]:
     with path.open(encoding="utf-8") as file:
         lines = [line[: 2**16] for line in itertools.islice(file, _SAMPLE_LINES)]
     foreign.refuse_text(lines)
-    found = _find_layout(lines, request)
-    layout = _with_distinct_names(found)
-    chosen = foreign.choose(layout.names, request)
+    found = _find_dialect(lines, request)
+    dialect = _with_distinct_names(found)
+    chosen = foreign.choose_if_known(dialect.names, request)
     strict = [name for role, name in chosen.items() if role in MEASUREMENTS | INGREDIENTS]
-    sample = [_split(line, layout.delimiter) for line in lines[layout.header_line :]]
+    sample = [_split(line, dialect.delimiter) for line in lines[dialect.header_line :]]
     lenient = [n for role, n in chosen.items() if role in (*FLAGS, *_NUMERIC_LABELS)]
-    numeric = [layout.names.index(name) for name in strict + lenient]
+    numeric = [dialect.names.index(name) for name in strict + lenient]
     decimal = request.decimal or _find_decimal(sample, numeric)
-    rows = _read_rows(path, layout, decimal)
-    _check_last_line(path, layout, len(rows))
+    rows = _read_rows(path, dialect, decimal)
+    _check_last_line(path, dialect, len(rows))
     rows = _drop_other_rows(rows, chosen.get("departure") or chosen["observation"])
     sources = columns.with_other_columns(chosen, filter(None, found.names))
-    sources = {role: name for role, name in sources.items() if name in layout.names}
+    sources = {role: name for role, name in sources.items() if name in dialect.names}
     values = {}
     for role, name in sources.items():
         values[role] = rows[name].to_numpy()
         if values[role].dtype == object and name in strict + lenient:
             try:
-                values[role] = _as_numbers(path, layout, rows[name], decimal)
+                values[role] = _as_numbers(path, dialect, rows[name], decimal)
             except NgdiagError as error:
                 if name in strict:
                     raise
                 if role in _NUMERIC_LABELS:
                     warn(f"The label {role!r} is kept as text. {error}")
     units = {role: columns.units_in(name) for role, name in sources.items()}
-    return [Table("CSV", layout.names, sources, values, units)]
+    return [Table("CSV", dialect.names, sources, values, units)]

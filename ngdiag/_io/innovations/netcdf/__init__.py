@@ -10,7 +10,7 @@ def dimensions(variable: netCDF4.Variable) -> tuple[str, ...]:
     return variable.dimensions[:-1] if variable.dtype == "S1" else variable.dimensions
 
 
-def plain_values(variable: netCDF4.Variable) -> np.ndarray:
+def read_values(variable: netCDF4.Variable) -> np.ndarray:
     """The values with NaN for declared fill values, and with characters joined into strings."""
     variable.set_auto_chartostring(False)
     values = variable[...]

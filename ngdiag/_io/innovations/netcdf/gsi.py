@@ -7,7 +7,7 @@ import pandas as pd
 from ngdiag._base.errors import NgdiagError
 from ngdiag._io.innovations.columns import Request, Table, choose
 from ngdiag._io.innovations.labels import repeated
-from ngdiag._io.innovations.netcdf import dimensions, plain_values
+from ngdiag._io.innovations.netcdf import dimensions, read_values
 from ngdiag._io.innovations.quality import MONITORED
 
 _DEPARTURES = ("Obs_Minus_Forecast_adjusted", "Obs_Minus_Forecast_unadjusted")
@@ -19,7 +19,7 @@ _MOST_HPA = 1200
 
 def _apply_channel_table(file: netCDF4.Dataset, table: Table) -> None:
     """`Channel_Index` counts from 1 into the per-channel variables."""
-    index, channels = plain_values(file["Channel_Index"]) - 1, plain_values(file["sensor_chan"])
+    index, channels = read_values(file["Channel_Index"]) - 1, read_values(file["sensor_chan"])
     if not ((index >= 0) & (index < channels.size)).all():
         raise NgdiagError(
             f"Channel_Index points outside the {channels.size} channels of sensor_chan. "
@@ -28,7 +28,7 @@ def _apply_channel_table(file: netCDF4.Dataset, table: Table) -> None:
     table.values.setdefault("channel", channels[index])
     if table.sources.get("qc") == "QC_Flag" and "use_flag" in file.variables:
         codes = table.values["qc"]
-        monitored = (plain_values(file["use_flag"]) < 1)[index] & (codes >= 0)
+        monitored = (read_values(file["use_flag"]) < 1)[index] & (codes >= 0)
         table.values["qc"] = np.where(monitored, np.minimum(-codes, MONITORED), codes)
 
 
@@ -77,13 +77,13 @@ def _read_component(file: netCDF4.Dataset, component: str, request: Request) -> 
         "hours": ["Time", "Obs_Time"],
     }
     sources = choose(list(variables), request, own)
-    values = {role: plain_values(variables[name]) for role, name in sources.items()}
+    values = {role: read_values(variables[name]) for role, name in sources.items()}
     table = Table("GSI", list(variables), sources, values, {"height": "m"}, _instrument(file))
     if pressure := sources.get("pressure"):
         table.units["pressure"] = _pressure_units(variables[pressure], values["pressure"])
     if final := next((name for name in _FINAL_ERRORS if name in variables), None):
         is_read = sources.get("inverse_sigma_o") == final
-        inverse = values["inverse_sigma_o"] if is_read else plain_values(variables[final])
+        inverse = values["inverse_sigma_o"] if is_read else read_values(variables[final])
         table.weightless = ~(inverse >= _LEAST_INVERSE_ERROR)
         if is_read:
             values["inverse_sigma_o"] = np.where(table.weightless, 0, inverse)

@@ -12,7 +12,7 @@ import xarray as xr
 from ngdiag._base.errors import warn
 from ngdiag._io.innovations.columns import Request, Table, choose, first_of, holds_departures
 from ngdiag._io.innovations.labels import repeated, tidy_text
-from ngdiag._io.innovations.netcdf import as_dates, dimensions, plain_values
+from ngdiag._io.innovations.netcdf import as_dates, dimensions, read_values
 from ngdiag._io.innovations.quality import MONITORED
 
 # A trailing 0 marks the first outer loop, whose state is the background; so does NOAA's `Ges`.
@@ -121,7 +121,7 @@ def _read_simulated(
 
     def read(name: str, is_time: bool = False) -> np.ndarray:
         shared = is_time or name.startswith("MetaData/")
-        values = metadata(columns[name], is_time) if shared else plain_values(columns[name])
+        values = metadata(columns[name], is_time) if shared else read_values(columns[name])
         return xr.Variable(dimensions(columns[name]), values).set_dims(sizes).values.ravel()
 
     values = {role: read(name, role == "time") for role, name in sources.items()}
@@ -154,7 +154,7 @@ def _instrument(file: netCDF4.Dataset) -> dict[str, str]:
 def _mark_monitored_channels(tables: list[Table], per_variable: _Columns) -> None:
     """With a variable for each channel, GSI's use flags are in a list of their own."""
     if {"sensor_channel", "gsi_use_flag"} <= per_variable.keys():
-        channels, use = (plain_values(per_variable[n]) for n in ("sensor_channel", "gsi_use_flag"))
+        channels, use = (read_values(per_variable[n]) for n in ("sensor_channel", "gsi_use_flag"))
         monitored = channels[use < 1]
         for table in tables:
             by_suffix = "channel" in table.values and "channel" not in table.sources
@@ -169,7 +169,7 @@ def read_ioda(file: netCDF4.Dataset, request: Request) -> list[Table]:
 
     @cache
     def metadata(variable: netCDF4.Variable, is_time: bool) -> np.ndarray:
-        values = plain_values(variable)
+        values = read_values(variable)
         return _times(variable, values) if is_time else values
 
     groups = _groups(file)

@@ -35,7 +35,7 @@ def _read_plain(path: Path, request: Request) -> Table:
     ) as file:
         # An index called `obs` counts rows, and is not the observed value.
         names = [str(name) for name in file.variables if name != "obs" or name not in file.dims]
-        chosen = foreign.choose(names, request)
+        chosen = foreign.choose_if_known(names, request)
         measured = [file[chosen[role]] for role in ("departure", "background") if role in chosen]
         sizes = dict(measured[0].sizes)
         if "departure" not in chosen:
