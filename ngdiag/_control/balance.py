@@ -16,6 +16,7 @@ from ngdiag._control.overfitting import overfitting
 from ngdiag._conventions.labels import regular
 from ngdiag._dask import bands
 from ngdiag._dask.chunks import chunk_if_unread
+from ngdiag._dask.mapping import apply_along
 from ngdiag._dask.planes import gathered, whole_along
 from ngdiag._dask.points import warn_from_task
 from ngdiag._dask.stencils import on_plane
@@ -72,15 +73,8 @@ def balanced_geopotential(winds: Winds, data: xr.Dataset, coriolis: Coriolis) ->
     vorticity = whole_along(wind_derivative("vorticity", winds, data), winds.grid.dims).variable
     lazy = vorticity.chunks is not None
     geometry = _geometry(winds, _coriolis(winds, coriolis), xr.Variable((), 1.0), lazy)
-    result = xr.apply_ufunc(
-        partial(balance_rows.geopotential, periodic=winds.grid.periodic),
-        vorticity,
-        geometry,
-        input_core_dims=[winds.grid.dims, geometry.dims],
-        output_core_dims=[winds.grid.dims],
-        output_dtypes=[float],
-        dask="parallelized",
-    )
+    solve, plane = partial(balance_rows.geopotential, periodic=winds.grid.periodic), winds.grid.dims
+    result = apply_along(solve, [(vorticity, plane), (geometry, geometry.dims)], [plane])
     attrs = {"long_name": "geopotential in balance with vorticity", "units": "m2 s-2"}
     return labelled(regular(result), "balanced_geopotential", winds.u, data, attrs)
 
@@ -132,15 +126,13 @@ class Balance:
         members = products.sizes[state.dim]
         left_out = products.isel({state.dim: slice(None, None, math.ceil(members / _LEFT_OUT))})
         rows = {block.name: block.rows for block in state.blocks[1:]} if warns else {}
-        results = xr.apply_ufunc(
+        left_out = left_out.chunk({state.dim: -1}) if self._lazy else left_out
+        sums = products.sum(state.dim, skipna=False)
+        results = apply_along(
             partial(_regress, edges=state.edges, members=members, judged=rows),
-            products.sum(state.dim, skipna=False),
-            left_out.chunk({state.dim: -1}) if self._lazy else left_out,
-            input_core_dims=[[_PART, COLUMN], [state.dim, _PART, COLUMN]],
-            output_core_dims=[[ROW, COLUMN], [ROW], [ROW]],
-            output_dtypes=[float] * 3,
-            dask="parallelized",
-            dask_gufunc_kwargs={"output_sizes": {ROW: state.edges[-1]}},
+            [(sums, [_PART, COLUMN]), (left_out, [state.dim, _PART, COLUMN])],
+            [[ROW, COLUMN], [ROW], [ROW]],
+            output_sizes={ROW: state.edges[-1]},
         )
         return as_dataset(state, *results)
 

@@ -62,11 +62,8 @@ def is_regular(sizes: tuple[int, ...]) -> bool:
     return len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0]
 
 
-def regular(data: Chunked) -> Chunked:
-    """Rechunk any dimension whose chunks zarr would refuse: all equal, but for a shorter last."""
-    uneven = {
-        dim: max(sizes)
-        for dim, sizes in zip(data.dims, data.chunks or (), strict=False)
-        if not is_regular(sizes)
-    }
+def regular(data: Chunked, dims: Collection[Hashable] | None = None) -> Chunked:
+    """Rechunk any of `dims` whose chunks zarr would refuse: all equal, but for a shorter last."""
+    chunks = zip(data.dims, data.chunks or (), strict=False)
+    uneven = {d: max(s) for d, s in chunks if not is_regular(s) and (dims is None or d in dims)}
     return data.chunk(uneven) if uneven else data

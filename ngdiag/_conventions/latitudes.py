@@ -35,6 +35,10 @@ def says(pattern: str, coordinate: xr.DataArray) -> bool:
     return any(_fits(pattern, text) for text in (coordinate.name, *attributes))
 
 
+def position_attrs(position: str) -> dict[str, str]:
+    return {"standard_name": position, "units": UNITS[position]}
+
+
 def position_by_units(attrs: Mapping[Any, Any]) -> str | None:
     return next((key for key, form in UNIT_FORMS.items() if _fits(form, attrs.get("units"))), None)
 

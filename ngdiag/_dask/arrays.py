@@ -12,6 +12,8 @@ import xarray as xr
 from dask import compute as compute
 from dask.base import tokenize
 
+from ngdiag._dask.mapping import blockwise
+
 
 def _name(source: object) -> str:
     """Its pickle holds each file's size and time of change."""
@@ -37,8 +39,7 @@ def from_axes(
     """Each chunk is `function` of its own coordinates. `axes` has those, and the chunk lengths."""
     lazy = [(da.from_array(values, chunks=size), (n,)) for n, (values, size) in enumerate(axes)]
     inputs = (item for pair in lazy for item in pair)
-    meta: np.ndarray = np.empty((0,) * len(axes), dtype)
-    return da.blockwise(function, tuple(range(len(axes))), *inputs, align_arrays=False, meta=meta)
+    return blockwise(function, tuple(range(len(axes))), *inputs, dtype=dtype, align_arrays=False)
 
 
 def placeholder(like: xr.DataArray) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ngdiag._base import budgets
 from ngdiag._dask.chunks import split
+from ngdiag._dask.mapping import blockwise
 from ngdiag._dask.recompute import with_own_tasks
 from ngdiag._dask.stored_blocks import Spans, Stored, spans_of
 from ngdiag._kernels.grid import balance_rows
@@ -138,14 +139,13 @@ class Passes:
         for array in extra:
             own = ["row", "column"][: array.ndim - len(leading)]
             inputs.append((self._chunked(array, *[-1] * len(own)), [*leading, *own]))
-        return dask.array.blockwise(
+        return blockwise(
             partial(_unnested, kernel=kernel),
             (*leading, "member", *sizes),
             *(item for array, axes in inputs for item in (array, axes and tuple(axes))),
             new_axes={axis: size for axis, size in sizes.items() if axis != "band"},
             adjust_chunks={"band": sizes["band"]},
             align_arrays=False,
-            meta=np.empty((0,) * self._fields[0].ndim),
         )
 
     def products(self) -> Any:

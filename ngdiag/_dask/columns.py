@@ -10,6 +10,7 @@ import xarray as xr
 
 from ngdiag._base import budgets
 from ngdiag._dask.chunks import split
+from ngdiag._dask.mapping import blockwise
 from ngdiag._dask.stored_blocks import Stored, spans_of
 from ngdiag._kernels.grid.columns import column_sums, count_above
 
@@ -48,17 +49,10 @@ def _count_stored(water: Any, stored: Stored, factors: list[np.ndarray], limit: 
 
 def _total_counts(count: Callable[..., np.ndarray], blocks: Any, *earlier: Any) -> Any:
     """Apply `count` to all levels of each chunk of members, and add up the chunks' counts."""
-    import dask.array
-
     member, _, *points = axes = tuple(range(blocks.ndim))
-    counts = dask.array.blockwise(
-        count,
-        (member, blocks.ndim, *points),
-        *(blocks, axes, *earlier),
-        new_axes={blocks.ndim: 2},
-        adjust_chunks={member: 1},
-        meta=np.empty((0,) * blocks.ndim, np.int32),
-    )
+    shape: dict[str, Any] = {"new_axes": {blocks.ndim: 2}, "adjust_chunks": {member: 1}}
+    result = (member, blocks.ndim, *points)
+    counts = blockwise(count, result, blocks, axes, *earlier, dtype=np.int32, **shape)
     return counts.sum(axis=0, dtype=np.int32)
 
 
@@ -72,24 +66,15 @@ def _count_in_turn(blocks: list[Any], factors: list[np.ndarray], limit: float) -
 
 
 def _count_part(amount: Any, limit: float, members: slice) -> Any:
-    import dask.array
-
     # Each member's running sums are as large as two chunks, so write them as seldom as possible.
     group = max(
         1, int(budgets.COLUMN_BYTES / max(1, math.prod(amount.chunksize) * amount.dtype.itemsize))
     )
     *firsts, last = (amount.blocks[:, i : i + group] for i in range(0, amount.numblocks[1], group))
     member, _, *points = axes = tuple(range(amount.ndim))
+    add = partial(column_sums, members=members)
     earlier: tuple[Any, ...] = ()
     for blocks in firsts:
-        meta = np.empty((0,) * (amount.ndim - 1))
-        sums = dask.array.blockwise(
-            partial(column_sums, members=members),
-            (member, *points),
-            blocks,
-            axes,
-            *earlier,
-            meta=meta,
-        )
+        sums = blockwise(add, (member, *points), blocks, axes, *earlier)
         earlier = (sums, (member, *points))
     return _total_counts(partial(count_above, limit=limit, members=members), last, *earlier)

@@ -11,6 +11,7 @@ import xarray as xr
 from ngdiag._base import budgets
 from ngdiag._base.errors import warn
 from ngdiag._dask.chunks import shrink, split
+from ngdiag._dask.mapping import blockwise
 from ngdiag._dask.recompute import is_cheap_to_repeat, with_own_tasks
 from ngdiag._dask.stored_blocks import Stored, spans_of
 from ngdiag._kernels.moments import batches, central
@@ -83,8 +84,6 @@ def fold_members(variable: xr.Variable, dim: str) -> xr.Variable:
 
     The members may be on any axis: moving them first would add a task for every chunk.
     """
-    import dask.array
-
     array, axis = variable.data, variable.dims.index(dim)
     group = max(1, budgets.GROUP_BYTES // (math.prod(array.chunksize) * array.dtype.itemsize))
     groups = [array]
@@ -96,17 +95,11 @@ def fold_members(variable: xr.Variable, dim: str) -> xr.Variable:
         groups = [blocks[(slice(None),) * axis + (slice(at, at + group),)] for at in starts]
     axes = tuple(f"axis{number}" for number in range(array.ndim))
     as_moments = (*axes[:axis], *axes[axis + 1 :], "rows")
+    fold = partial(_fold_blocks, axis=axis)
     earlier: tuple[Any, ...] = ()
     for members in groups:
-        moments = dask.array.blockwise(
-            partial(_fold_blocks, axis=axis),
-            as_moments,
-            members,
-            axes,
-            *earlier,
-            new_axes={} if earlier else {"rows": central.ROWS},
-            meta=np.empty((0,) * array.ndim),
-        )
+        added = {} if earlier else {"rows": central.ROWS}
+        moments = blockwise(fold, as_moments, members, axes, *earlier, new_axes=added)
         earlier = (moments, as_moments)
     return xr.Variable((*(name for name in variable.dims if name != dim), dim), moments)
 

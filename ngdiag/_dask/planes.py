@@ -19,6 +19,7 @@ from ngdiag._conventions.dimensions import (
 )
 from ngdiag._conventions.labels import regular, result_coords
 from ngdiag._dask.chunks import chunk_if_unread, split
+from ngdiag._dask.mapping import apply_along
 
 Dims = Hashable | Iterable[Hashable] | None
 
@@ -147,17 +148,9 @@ def map_cores(
 
     It returns an array of these `sizes`.
     """
-    ranks = [len(dims) for dims in core_dims]
-    return xr.apply_ufunc(
-        partial(_each_core, function, ranks, tuple(sizes.values()), dtype),
-        *variables,
-        input_core_dims=core_dims,
-        output_core_dims=[list(sizes)],
-        dask="parallelized",
-        output_dtypes=[dtype],
-        dask_gufunc_kwargs={"output_sizes": dict(sizes), "allow_rechunk": True},
-        keep_attrs=False,
-    )
+    each = partial(_each_core, function, [*map(len, core_dims)], tuple(sizes.values()), dtype)
+    inputs = zip(variables, core_dims, strict=True)
+    return apply_along(each, inputs, [list(sizes)], [dtype], output_sizes=sizes, allow_rechunk=True)
 
 
 def _each_core(

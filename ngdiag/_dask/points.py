@@ -23,6 +23,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagWarning, warn
 from ngdiag._dask.chunks import chunk_if_unread
+from ngdiag._dask.mapping import blockwise
 from ngdiag._dask.members import fold_members, join_members
 from ngdiag._kernels.moments import batches
 
@@ -84,26 +85,16 @@ def _map_chunks(
     array: Any, *fields: Any, computation: batches.Computation, as_moments: bool
 ) -> Any:
     """Evaluate each chunk, whose members are on its last axis, where it lies."""
-    import dask.array  # slow to import, and data in memory do not need it
-
     points = tuple(f"axis{axis}" for axis in range(array.ndim - 1))
     whole = (*points, "members")
-    bundles = dask.array.blockwise(
-        partial(batches.evaluate, computation=computation, as_moments=as_moments),
-        whole,
-        array,
-        whole,
-        *(item for field in fields for item in (field, points[len(points) - field.ndim :])),
-        meta=np.empty((0,) * array.ndim),
-    )
+    others = (item for field in fields for item in (field, points[len(points) - field.ndim :]))
+    evaluate = partial(batches.evaluate, computation=computation, as_moments=as_moments)
+    bundles = blockwise(evaluate, whole, array, whole, *others)
     results = []
     for index, (dtype, tail) in enumerate(computation.results):
         added = dict(zip(["added"], tail, strict=False))
-        pick = partial(_pick, index=index)
-        meta = np.empty((0,) * (len(points) + len(tail)), dtype)
-        results.append(
-            dask.array.blockwise(pick, (*points, *added), bundles, whole, new_axes=added, meta=meta)
-        )
+        pick, axes = partial(_pick, index=index), (*points, *added)
+        results.append(blockwise(pick, axes, bundles, whole, dtype=dtype, new_axes=added))
     return results[0] if len(results) == 1 else tuple(results)
 
 

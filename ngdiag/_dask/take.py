@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ngdiag._dask.mapping import blockwise
+
 
 def take_points(array: Any, axes: tuple[int, ...], indices: tuple[np.ndarray, ...]) -> Any:
     """The array with one last axis of these points in place of `axes`. It stays lazy if it is."""
@@ -34,20 +36,10 @@ def _take_lazily(array: Any, axes: tuple[int, ...], indices: tuple[np.ndarray, .
 
     every = tuple(range(array.ndim))
     kept = tuple(axis for axis in every if axis not in axes)
-    parts = dask.array.blockwise(
-        partial(_own_points, axes=axes, local=local, edges=edges),
-        every,
-        *(array, every, numbers, axes),
-        align_arrays=False,
-        meta=np.empty((0,) * array.ndim, array.dtype),
-    )
-    return dask.array.blockwise(
-        partial(_in_order, axes=axes, places=np.argsort(order)),
-        (*kept, array.ndim),
-        *(parts, every),
-        new_axes={array.ndim: owner.size},
-        meta=np.empty((0,) * (len(kept) + 1), array.dtype),
-    )
+    own = partial(_own_points, axes=axes, local=local, edges=edges)
+    parts = blockwise(own, every, array, every, numbers, axes, align_arrays=False)
+    join, taken = partial(_in_order, axes=axes, places=np.argsort(order)), {array.ndim: owner.size}
+    return blockwise(join, (*kept, *taken), parts, every, dtype=array.dtype, new_axes=taken)
 
 
 def _own_points(

@@ -10,6 +10,7 @@ import xarray as xr
 from ngdiag._base import budgets
 from ngdiag._base.checks import check_count, check_seed
 from ngdiag._conventions.grids import EARTH_RADIUS
+from ngdiag._conventions.latitudes import position_attrs
 from ngdiag._dask.arrays import from_axes
 from ngdiag._dask.chunks import shrink
 from ngdiag._demo import weather
@@ -124,12 +125,8 @@ def _coordinates(members: int, levels: int, lead_times: int, ny: int, nx: int) -
         "level": ("level", rounded, vertical),
         "y": ("y", y, {"standard_name": "projection_y_coordinate", "units": "m", "axis": "Y"}),
         "x": ("x", x, {"standard_name": "projection_x_coordinate", "units": "m", "axis": "X"}),
-        "latitude": (("y", "x"), latitude, {"standard_name": "latitude", "units": "degrees_north"}),
-        "longitude": (
-            ("y", "x"),
-            longitude,
-            {"standard_name": "longitude", "units": "degrees_east"},
-        ),
+        "latitude": (("y", "x"), latitude, position_attrs("latitude")),
+        "longitude": (("y", "x"), longitude, position_attrs("longitude")),
         "land": (("y", "x"), land, {"long_name": "synthetic land mask"}),
         "crs": ((), np.int32(0), projection),
     }

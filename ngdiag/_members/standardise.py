@@ -15,6 +15,7 @@ from ngdiag._conventions.alignment import Data
 from ngdiag._conventions.dimensions import MEMBER_GROUP, ensemble_arrays, member_dim
 from ngdiag._conventions.labels import grid_mapping_attrs, regular
 from ngdiag._dask.chunks import chunk_if_unread
+from ngdiag._dask.mapping import apply_along
 from ngdiag._dask.members import join_members
 
 _SMALLEST_GROUP = 3  # two members have no shape
@@ -84,16 +85,8 @@ def _standardised(array: xr.DataArray, dim: str, codes: np.ndarray, seed: int) -
         places = [
             place.chunk({place.dims[0]: variable.chunksizes[place.dims[0]]}) for place in places
         ]
-    result = xr.apply_ufunc(
-        partial(_standardise, codes=codes, seed=seed),
-        variable,
-        *places,
-        input_core_dims=[[dim]] + [[]] * len(places),
-        output_core_dims=[[dim]],
-        dask="parallelized",
-        output_dtypes=[np.float64],
-        keep_attrs=False,
-    )
+    inputs = [(variable, [dim]), *((place, []) for place in places)]
+    result = apply_along(partial(_standardise, codes=codes, seed=seed), inputs, [[dim]])
     subject = array.attrs.get("long_name", array.name or "value")
     attrs = {"long_name": f"{subject}, standardised by group", "units": "1"}
     values = regular(result).transpose(*array.dims).data

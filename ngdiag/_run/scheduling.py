@@ -21,7 +21,7 @@ from dask.optimization import cull
 from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import horizontal_dims
-from ngdiag._conventions.labels import is_regular
+from ngdiag._conventions.labels import regular
 from ngdiag._dask.fusion import fused
 from ngdiag._io.store.pieces import Blocks, Bundle
 from ngdiag._io.store.work import WorkFolder
@@ -152,12 +152,7 @@ def _reads_the_store(key: Any) -> bool:
 
 def _storable(field: xr.Variable, horizontal: Collection[Hashable]) -> xr.Variable:
     """Lazy, and with regular blocks in the horizontal, where small chunks would be too many."""
-    chunked = field if field.chunks is not None else field.chunk()
-    sizes = chunked.chunksizes
-    uneven = {
-        dim: max(sizes[dim]) for dim in sizes if dim in horizontal and not is_regular(sizes[dim])
-    }
-    return chunked.chunk(uneven) if uneven else chunked
+    return regular(field if field.chunks is not None else field.chunk(), horizontal)
 
 
 def _bundles(fields: dict[Hashable, xr.Variable]) -> list[list[Hashable]]:

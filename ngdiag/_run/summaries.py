@@ -16,7 +16,7 @@ from ngdiag._significance.comparison import EXPERIMENT, compare
 from ngdiag._statistics.definition import OutputRole
 from ngdiag._statistics.registry import OUTPUTS, PLAIN
 
-_AXES = {output.axis[0] for output in OUTPUTS.values() if output.axis}
+_AXES = {dim for output in OUTPUTS.values() for dim in output.dims}
 
 
 def significance(ensemble: str, fields: xr.Dataset, settings: Significance) -> list[LazyFields]:

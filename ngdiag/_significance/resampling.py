@@ -12,6 +12,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import horizontal_dims
+from ngdiag._dask.mapping import apply_along
 from ngdiag._dask.planes import Dims, map_cores, reduced_dims, warn_of_unknown_roles
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._profiles.strata import WHOLE_DOMAIN
@@ -121,15 +122,7 @@ def _centred(values: np.ndarray) -> np.ndarray:
 
 def along_draws(function: Callable, *arrays: Any, outputs: int = 1, keeps: bool = False) -> Any:
     """Apply a function that reduces the last axis, `DRAW`, or else `keeps` it."""
-    return xr.apply_ufunc(
-        function,
-        *arrays,
-        input_core_dims=[[DRAW]] * len(arrays),
-        output_core_dims=[[DRAW] * keeps] * outputs,
-        dask="parallelized",
-        output_dtypes=[np.float64] * outputs,
-        keep_attrs=False,
-    )
+    return apply_along(function, [(array, [DRAW]) for array in arrays], [[DRAW] * keeps] * outputs)
 
 
 def p_value(draws: np.ndarray, null: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import xarray as xr
 from ngdiag._base.checks import check_count, check_seed
 from ngdiag._conventions.coordinate_text import labelling, value_texts
 from ngdiag._conventions.dimensions import find_level_dim, horizontal_dims
+from ngdiag._dask.mapping import apply_along
 from ngdiag._significance.sampling import POINT, PlaneSample, Points, Sampling
 
 REPLICATES, MOST_REPLICATES = 199, 99_999
@@ -101,13 +102,8 @@ def planes_to_check(sample: PlaneSample, variables: int) -> xr.DataArray:
 
 
 def _suspects(sample: PlaneSample) -> np.ndarray:
-    shares = xr.apply_ufunc(
-        _largest_share,
-        sample.members.variable.isel({POINT: slice(_SCREENED_POINTS)}),
-        input_core_dims=[[sample.dim, POINT]],
-        dask="parallelized",
-        output_dtypes=[np.float64],
-    ).values.ravel()
+    screened = sample.members.variable.isel({POINT: slice(_SCREENED_POINTS)})
+    shares = apply_along(_largest_share, [(screened, [sample.dim, POINT])], [[]]).values.ravel()
     worst = np.argsort(-shares)[:_MOST_SUSPECTS]
     return worst[shares[worst] > _SUSPECT_SHARE]
 

@@ -131,6 +131,6 @@ def _evaluate(
         tuple((output.dtype, (len(output.axis[1]),) if output.axis else ()) for output in outputs),
         tuple(named),
     )
-    axes = [[output.axis[0]] if output.axis else [] for output in outputs]
+    axes = [output.dims for output in outputs]
     needs_members = any(statistic.needs_members for statistic in statistics)
     return map_points(computation, array.variable, dim, fields, axes, needs_members=needs_members)

@@ -34,6 +34,11 @@ class Output(NamedTuple):
     axis: tuple[str, tuple[Any, ...]] | None = None  # an added dimension and its labels
     role: OutputRole = OutputRole.VALUE
 
+    @property
+    def dims(self) -> list[str]:
+        """Those that it adds to the points' own."""
+        return [self.axis[0]] if self.axis else []
+
 
 class BoundStatistic(NamedTuple):
     """A function of a Sample that returns one array for each of its outputs."""

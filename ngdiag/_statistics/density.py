@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._conventions.alignment import snap_to_grid
 from ngdiag._dask.chunks import chunk_if_unread
+from ngdiag._dask.mapping import apply_along
 from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT, GAUSSIAN_ENTROPY, solve
 from ngdiag._statistics.maxent import ORDER, checked_support, fit_outputs
 
@@ -77,15 +78,10 @@ def fit_maxent(
     The variables of `.ng.maxent()`, lazy if an input is.
     """
     outputs = fit_outputs(checked_support(support))
-    parts = xr.apply_ufunc(
-        partial(_fit_moments, support=float(support)),
-        *_labelled_pair(skewness, excess_kurtosis),
-        output_core_dims=[[output.axis[0]] if output.axis else [] for output in outputs],
-        dask="parallelized",
-        output_dtypes=[output.dtype for output in outputs],
-        dask_gufunc_kwargs={"output_sizes": {"order": 4}},
-        keep_attrs=True,
-    )
+    inputs = [(moment, ()) for moment in _labelled_pair(skewness, excess_kurtosis)]
+    axes, dtypes = [output.dims for output in outputs], [output.dtype for output in outputs]
+    solver = partial(_fit_moments, support=float(support))
+    parts = apply_along(solver, inputs, axes, dtypes, keep_attrs=True, output_sizes={"order": 4})
     for output, part in zip(outputs, parts, strict=True):
         part.attrs = {"long_name": output.long_name, "units": "1", **output.attrs}
     fit = xr.Dataset({output.name: part for output, part in zip(outputs, parts, strict=True)})
@@ -152,16 +148,9 @@ def maxent_pdf(
         # A fit's chunk is already large, so each takes only a few values.
         per_chunk = max(1, 2**22 // max(1, math.prod(multipliers.data.chunksize) // 4))
         x = x.chunk({dim: per_chunk for dim in x.dims if dim not in fit.dims})
-    density = xr.apply_ufunc(
-        partial(_density, support=float(multipliers.attrs["support"])),
-        multipliers,
-        *others,
-        snap_to_grid(x, fit, "x"),
-        input_core_dims=[["order"], [], [], [], []],
-        dask="parallelized",
-        output_dtypes=[np.float64],
-        keep_attrs=True,
-    )
+    inputs = [(multipliers, ["order"]), *((a, []) for a in (*others, snap_to_grid(x, fit, "x")))]
+    evaluate = partial(_density, support=float(multipliers.attrs["support"]))
+    density = apply_along(evaluate, inputs, [[]], keep_attrs=True)
     units = fit["mean"].attrs.get("units", "1")
     density.attrs = {
         "long_name": "maximum-entropy density",

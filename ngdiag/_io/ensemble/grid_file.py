@@ -10,7 +10,7 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._base.text import listed, sizes_text
 from ngdiag._conventions.dimensions import TILE, candidates, horizontal_dims
-from ngdiag._conventions.latitudes import UNITS, is_in_radians, position_of
+from ngdiag._conventions.latitudes import UNITS, is_in_radians, position_attrs, position_of
 from ngdiag._conventions.models import is_in
 from ngdiag._io.files import templates
 from ngdiag._io.files.paths import Paths, file_format, find_inputs, naming_file
@@ -117,13 +117,13 @@ def _in_degrees(angle: xr.DataArray) -> xr.Variable:
 def _fit(grids: list[Angles], plane: Sizes, tile: Hashable | None) -> dict[str, Any] | None:
     """The positions of a plane's points, and how early the grid file lists them."""
     found: dict[str, Any] = {}
-    for kind, units in UNITS.items():
+    for kind in UNITS:
         choices = [_choose(grid[kind], plane) for grid in grids]
         variables = [choice[1] for choice in choices if choice]
         if len(variables) < len(grids):
             return None
         found[kind] = variables[0] if tile is None else xr.Variable.concat(variables, tile)
-        found[kind].attrs = {"standard_name": kind, "units": units}
+        found[kind].attrs = position_attrs(kind)
         found["rank"] = choices[0] and choices[0][0]
     return found if {*found["latitude"].dims, *found["longitude"].dims} >= set(plane) else None
 

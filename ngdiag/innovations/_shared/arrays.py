@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._dask.mapping import apply_along
 from ngdiag.innovations._shared.names import result_attrs
 
 Values = ArrayLike | xr.DataArray
@@ -69,14 +70,9 @@ def pointwise(
     outputs: Sequence[str],
 ) -> xr.Dataset:
     """Call a function with each input by name, as 1-D float64. Lazy inputs give lazy results."""
-    results = xr.apply_ufunc(
-        partial(_on_flat_arrays, function, tuple(inputs), tuple(outputs)),
-        *inputs.values(),
-        output_core_dims=[()] * len(outputs),
-        output_dtypes=[np.int8 if name == "status" else np.float64 for name in outputs],
-        dask="parallelized",
-        keep_attrs=False,
-    )
+    flat = partial(_on_flat_arrays, function, tuple(inputs), tuple(outputs))
+    dtypes = [np.int8 if name == "status" else np.float64 for name in outputs]
+    results = apply_along(flat, [(a, ()) for a in inputs.values()], [()] * len(outputs), dtypes)
     arrays = results if len(outputs) > 1 else (results,)
     taken = {*arrays[0].coords, *arrays[0].dims}
     dataset = xr.Dataset(coords=arrays[0].coords)
