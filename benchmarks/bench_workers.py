@@ -9,8 +9,8 @@ from benchmarks.harness import Row, best_seconds
 from ngdiag import open_ensemble
 from ngdiag._base.toml import validate
 from ngdiag._run import runner
+from ngdiag._run.calls import describe_plan
 from ngdiag._run.config import RunConfig
-from ngdiag._run.dry_run import describe_plan
 
 
 def _config(folder: Path, **table: object) -> RunConfig:

@@ -1,5 +1,6 @@
 """Lists, numbers and users' own text, as every message, table and page spells them."""
 
+import codecs
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
@@ -51,3 +52,12 @@ def one_line(text: object) -> str:
     """For a label: control codes become blanks."""
     text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
     return "".join(c if c.isprintable() else " " for c in text)
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """The encoding that a file's byte-order mark gives, if it has one."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):  # one begins like UTF-16's
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    return "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else None

@@ -1,6 +1,5 @@
 """Strict TOML settings: every mistake is named, with its key, before any work starts."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -13,15 +12,8 @@ import pydantic
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, unknown_name
-from ngdiag._base.text import printable
+from ngdiag._base.text import marked_encoding, printable
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _LARGEST_FILE = 16_000_000
 _MOST_PROBLEMS = 50  # that one message lists
 _DEEPEST = 32  # tables and arrays, one inside another
@@ -64,10 +56,10 @@ class Section(pydantic.BaseModel):
         return table
 
 
-Settings = TypeVar("Settings", bound=Section)
+_Model = TypeVar("_Model", bound=Section)
 
 
-def validate(table: Mapping[str, Any], model: type[Settings], *, source: str) -> Settings:
+def validate(table: Mapping[str, Any], model: type[_Model], *, source: str) -> _Model:
     """Check plain values against `model`. `source` says where they came from."""
     if _is_too_deep(table, _DEEPEST):
         raise _too_deep(source)
@@ -118,7 +110,7 @@ def _read_text(path: Path) -> str:
             data = file.read(_LARGEST_FILE + 1)
     except OSError as error:
         raise NgdiagError(f"Cannot read the config file {path}: {error.strerror}.") from None
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    encoding = marked_encoding(data) or "utf-8-sig"
     if len(data) > _LARGEST_FILE or (encoding == "utf-8-sig" and b"\0" in data):
         raise NgdiagError(
             f"{path} is not a config file. Give a TOML text file of at most 16 MB, saved as UTF-8."

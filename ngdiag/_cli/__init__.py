@@ -3,29 +3,29 @@
 Each command imports what it needs inside its function, so that `--help` loads no reader or solver.
 """
 
-import importlib
 import warnings
 from typing import Any
 
 import click
 
 from ngdiag._base.errors import NgdiagError
+from ngdiag._cli import ensembles, innovations, twin
 
-_COMMANDS = ("demo", "inspect", "explore", "diagnose", "run", "report", "innovations", "twin")
+_COMMANDS = [
+    *(ensembles.demo_command, ensembles.inspect_command, ensembles.explore_command),
+    *(ensembles.diagnose_command, ensembles.run_command, ensembles.report_command),
+    *(innovations.innovations_command, twin.twin_command),
+]
+_HELP = {"help_option_names": ["-h", "--help"]}
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
-class _Commands(click.Group):
+class _Group(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
-            return None
-        return importlib.import_module(f"{__name__}.{cmd_name}").command
+        return list(self.commands)  # in the order of use, not of the alphabet
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
@@ -38,7 +38,7 @@ class _Commands(click.Group):
                 raise click.ClickException(str(error)) from error
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_Group, commands=_COMMANDS, context_settings=_HELP)
 @click.version_option(package_name="ngdiag")
 def main() -> None:
     """Find where errors are not Gaussian, what that costs, and what to do instead."""

@@ -138,7 +138,7 @@ def _check_output(output: Path, files: Sequence[str], overwrite: bool) -> None:
 )
 @click.option("--overwrite", is_flag=True, help="Replace an existing output or figures.")
 @json_option
-def command(
+def innovations_command(
     files: tuple[str, ...],
     by: tuple[str, ...],
     bins: dict,

@@ -20,7 +20,7 @@ from ngdiag._cli.options import json_option
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 @click.option("--seeds", type=click.IntRange(min=1), help="Replace the config's number of seeds.")
 @json_option
-def command(
+def twin_command(
     config: Path, output: Path | None, overwrite: bool, seeds: int | None, as_json: bool
 ) -> None:
     """Compare assimilation methods on a synthetic truth.

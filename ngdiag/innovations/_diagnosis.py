@@ -13,7 +13,7 @@ from ngdiag._statistics.maxent import checked_support
 from ngdiag.innovations._attribution.refusals import check_split
 from ngdiag.innovations._attribution.scenarios import SCENARIOS
 from ngdiag.innovations._gain.scores import scan
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 from ngdiag.innovations._testing.desroziers import ESTIMATES, estimate_errors
 from ngdiag.innovations._testing.groups import Bins, Group, as_dataset, group_rows, used_rows
 from ngdiag.innovations._testing.ramp import RAMP, divide_by_ramps

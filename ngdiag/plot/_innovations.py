@@ -16,7 +16,7 @@ from ngdiag.innovations._attribution.scenarios import SCENARIOS
 from ngdiag.innovations._diagnosis import GroupSample
 from ngdiag.innovations._gain.scores import SCORES
 from ngdiag.innovations._shared.arrays import Values, as_reals
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 from ngdiag.plot._style import GAUSSIAN_CURVE, GUIDE, PALETTE, axes, gaussian_density, wrapped
 
 _COLOURS = dict(zip(SCENARIOS, PALETTE, strict=False))

@@ -15,7 +15,7 @@ from scipy import stats
 import ngdiag
 from ngdiag import NgdiagError, NgdiagWarning
 from ngdiag._base import budgets
-from ngdiag._run.dry_run import describe_plan
+from ngdiag._run.calls import describe_plan
 from ngdiag._run.runner import run
 
 

@@ -8,16 +8,10 @@ import zlib
 from pathlib import Path
 
 from ngdiag._base.errors import NgdiagError, warn
+from ngdiag._base.text import marked_encoding
 
 _BLOCK = 2**22
 _LONE_RETURN = re.compile(rb"\r[^\n]")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def first_bytes(path: Path) -> bytes:
@@ -55,9 +49,8 @@ def _is_utf8(path: Path) -> bool:
 
 def _detect_encoding(path: Path) -> str:
     start = first_bytes(path)
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
+    if marked := marked_encoding(start):
+        return marked
     for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
         if start[high::2].count(0) > len(start) / 3 and 0 not in start[low::2]:
             return encoding

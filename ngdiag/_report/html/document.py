@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from ngdiag._base.text import percent
-from ngdiag._control.overfitting import stored_overfitting
+from ngdiag._control.balance_state import stored_overfitting
 from ngdiag._conventions.coordinate_text import units_of
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._report.html.opening import opening

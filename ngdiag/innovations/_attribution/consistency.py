@@ -9,7 +9,7 @@ from ngdiag._base.errors import NgdiagError
 from ngdiag.innovations._attribution import refusals
 from ngdiag.innovations._attribution.budget import BACKGROUND, OBSERVATION, Budget, pair, pool
 from ngdiag.innovations._shared.arrays import Values, aligned, is_single, numbers, pointwise
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 
 TUNING_BOUNDS = ("beta_g", "f_o1", "f_b1", "f_o2", "f_b2")
 _REGION = ("skewness_o", "lower_o", "upper_o", "skewness_b", "lower_b", "upper_b", "status")

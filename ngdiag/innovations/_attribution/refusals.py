@@ -14,7 +14,7 @@ from ngdiag.innovations._attribution.budget import (
     have_densities,
     valid_split,
 )
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 
 _ERROR_NAMES = {OBSERVATION: "observation", BACKGROUND: "background"}
 _SPLITS = np.linspace(0, 1, 10001)[1:-1]

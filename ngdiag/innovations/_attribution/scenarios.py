@@ -24,7 +24,7 @@ from ngdiag.innovations._attribution.budget import (
 from ngdiag.innovations._attribution.consistency import max_gaussian_fraction
 from ngdiag.innovations._attribution.sharing import fit_errors, share_by_entropy
 from ngdiag.innovations._shared.arrays import Values, aligned, is_single, numbers, pointwise
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 
 SCENARIOS = ("observation", "background", "maxent")
 _SOURCES = (*SCENARIOS, "maxent_approx", "prescribed")

@@ -12,7 +12,7 @@ import numpy as np
 from ngdiag._kernels.maxent.posterior import moment_response
 from ngdiag._kernels.maxent.solver import MaxentStatus, solve
 from ngdiag.innovations._attribution.budget import Budget, eta
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 
 _MAX_STEPS = 200
 _MAX_HALVINGS = 40

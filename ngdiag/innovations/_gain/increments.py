@@ -10,7 +10,7 @@ from ngdiag._kernels.maxent import posterior
 from ngdiag.innovations._attribution import refusals
 from ngdiag.innovations._gain.model import ErrorPair, fit_models, model_inputs, refuse_model
 from ngdiag.innovations._shared.arrays import Values, aligned, is_single, numbers, pointwise
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 
 _INCREMENTS = ("blue", "mean", "median", "mode")
 

@@ -20,7 +20,7 @@ from ngdiag.innovations._attribution.scenarios import (
 )
 from ngdiag.innovations._attribution.sharing import fit_errors
 from ngdiag.innovations._gain.interpolation import interpolate
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 
 _DEFAULTS = {"h3": 1.0, "h4": 1.0, "support": DEFAULT_SUPPORT}
 

@@ -22,7 +22,7 @@ from ngdiag.innovations._shared.arrays import (
     numbers,
     pointwise,
 )
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 from ngdiag.innovations._testing.statistics import heteroscedasticity
 
 SCORES = ("msess", "p_a", "p_b", "p_c", "msc_a", "msc_b", "msc_c")

@@ -1,9 +1,9 @@
 """What each result is, in the notation of Pires, Talagrand and Bocquet (2010)."""
 
+from enum import IntEnum
 from typing import Any
 
 from ngdiag._conventions.labels import flag_attrs
-from ngdiag.innovations._shared.status import Status
 
 _ERRORS = {
     "o": "observation error",
@@ -85,3 +85,18 @@ def result_attrs(name: str, units: str | None = None) -> dict[str, Any]:
     if units and name.startswith(("bias", "ramp_bias", "std", "sigma_")):
         attrs["units"] = units
     return attrs | flag_attrs(Status) if name == "status" else attrs
+
+
+class Status(IntEnum):
+    """Results have values up to `AT_SUPPORT_END`."""
+
+    OK = 0
+    SUPPORT_DEPENDENT = 1
+    SAMPLE_MISFIT = 2
+    AT_SUPPORT_END = 3
+    NOT_CONVERGED = 4
+    BEYOND_SUPPORT = 5
+    IMPOSSIBLE = 6
+    MISSING = 7
+    TOO_FEW = 8
+    CONSTANT = 9

@@ -8,7 +8,7 @@ import xarray as xr
 from ngdiag._base.errors import NgdiagError
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag.innovations._shared.arrays import as_reals
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 from ngdiag.innovations._testing.dependence import Neighbours
 from ngdiag.innovations._testing.groups import (
     Bins,

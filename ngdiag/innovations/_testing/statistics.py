@@ -12,7 +12,7 @@ from ngdiag._kernels.moments.sample import MIN_FOR_TESTS, Sample
 from ngdiag._statistics.moments import approximate_negentropy
 from ngdiag.innovations._attribution.consistency import TUNING_BOUNDS, tuning_bounds
 from ngdiag.innovations._shared.arrays import Values, as_reals
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 from ngdiag.innovations._testing.groups import (
     Bins,
     Group,

@@ -13,7 +13,7 @@ import xarray as xr
 
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS, Sample
 from ngdiag.innovations._shared.arrays import as_reals
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 from ngdiag.innovations._testing.dependence import Neighbours
 from ngdiag.innovations._testing.groups import Group, used_rows
 from ngdiag.innovations._testing.significance import SHAPE_TESTS, adjusted, p_values

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import ngdiag
 from ngdiag import NgdiagError
 from ngdiag.innovations import attribute, error_model, impact, innovation_moments
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 
 MOMENTS = ("skewness_o", "excess_kurtosis_o", "skewness_b", "excess_kurtosis_b")
 

@@ -11,7 +11,7 @@ from ngdiag.innovations import (
     max_gaussian_fraction,
     tuning_bounds,
 )
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 
 
 def test_tuning_bounds_match_the_recomputed_table(reference):

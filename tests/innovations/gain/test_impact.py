@@ -7,7 +7,7 @@ from scipy import integrate, stats
 import ngdiag
 from ngdiag import NgdiagError
 from ngdiag.innovations import attribute, error_model, impact, increments, scan
-from ngdiag.innovations._shared.status import Status
+from ngdiag.innovations._shared.names import Status
 
 DEPARTURES = np.array([-10, -5, -3, -2, -1, 0, 1, 2, 3, 5, 10])
 ESTIMATES = ["blue", "mean", "median", "mode", "variance"]

@@ -14,7 +14,7 @@ import numpy as np
 from ngdiag._dask.chunks import Region, overlaps
 from ngdiag._io.ensemble.contents.buffers import fill
 from ngdiag._io.files.netcdf3 import Extent
-from ngdiag._kernels.codecs.shuffle import unshuffle
+from ngdiag._kernels.codecs.bits import unshuffle
 
 # A scattered selection is read in one go, gaps included, if it wastes no more than this.
 _WASTE_BYTES = 2**16
