@@ -10,10 +10,7 @@ from ngdiag._accessor.study import StudyMethods
 
 
 class NgAccessor(
-    StatisticsMethods[Data],
-    MemberMethods[Data],
-    StudyMethods[Data],
-    ControlMethods[Data],
+    StatisticsMethods[Data], MemberMethods[Data], StudyMethods[Data], ControlMethods[Data]
 ):
     """Non-Gaussianity diagnostics. Lazy input gives lazy results."""
 

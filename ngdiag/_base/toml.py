@@ -24,10 +24,7 @@ _USUAL_SLIPS = {
     "\N{NO-BREAK SPACE}": "Replace the non-breaking space by a plain one.",
     "^```": "Remove this Markdown fence.",
 }
-_TOML_WORDS = {
-    "model_type": "Input should be a table",
-    "dict_type": "Input should be a table",
-}
+_TOML_WORDS = {"model_type": "Input should be a table", "dict_type": "Input should be a table"}
 
 
 class _UnknownKeys(ValueError):

@@ -75,12 +75,7 @@ MODELS = (
         tiles="tiles?",
         positions="grid_(lat|lon)t?|geo(lat|lon)",
     ),
-    ModelNames(
-        "GEOS",
-        horizontal="[XY]C?dim",
-        tiles="nf|n?faces?",
-        descriptive="additional_vars",
-    ),
+    ModelNames("GEOS", horizontal="[XY]C?dim", tiles="nf|n?faces?", descriptive="additional_vars"),
     ModelNames("DART", horizontal="StateVariable", copies="CopyMetaData|MemberMetadata"),
     ModelNames("COSMO", levels="soil1?", horizontal="sr(lat|lon)"),
     ModelNames(

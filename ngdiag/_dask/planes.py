@@ -10,13 +10,7 @@ import xarray as xr
 from ngdiag._base import budgets
 from ngdiag._base.errors import NgdiagError, unknown_name, warn
 from ngdiag._base.text import listed
-from ngdiag._conventions.dimensions import (
-    ensemble_variables,
-    find_level_dim,
-    horizontal_dims,
-    level_dim,
-    unknown_dims,
-)
+from ngdiag._conventions import dimensions
 from ngdiag._conventions.labels import regular, result_coords
 from ngdiag._dask.chunks import chunk_if_unread, split
 from ngdiag._dask.mapping import apply_along
@@ -26,7 +20,7 @@ Dims = Hashable | Iterable[Hashable] | None
 
 def numeric_fields(data: xr.Dataset) -> dict[Any, xr.DataArray]:
     """The numeric variables, less bounds and grid mappings."""
-    names = {name for dim in data.dims for name in ensemble_variables(data, dim)}
+    names = {name for dim in data.dims for name in dimensions.ensemble_variables(data, dim)}
     return {name: data[name] for name in data.data_vars if name in names}
 
 
@@ -34,7 +28,7 @@ def reduced_dims(fields: dict[Any, xr.DataArray], over: Dims) -> dict[Any, tuple
     """For each field that has any, the dimensions among `over` (by default the horizontal)."""
     known = list(dict.fromkeys(dim for field in fields.values() for dim in field.dims))
     if over is None:
-        found = {name: horizontal_dims(field) for name, field in fields.items()}
+        found = {name: dimensions.horizontal_dims(field) for name, field in fields.items()}
         warn_of_unknown_roles(fields, found)
     else:
         wanted = [over] if isinstance(over, str) or not isinstance(over, Iterable) else list(over)
@@ -58,7 +52,9 @@ def warn_of_unknown_roles(
 ) -> None:
     """Warn if a dimension is pooled only because none is known to be horizontal."""
     longer = {n: [d for d in dims if fields[n].sizes[d] > 1] for n, dims in pooled.items()}
-    unknown = {d: None for n, f in fields.items() for d in unknown_dims(f) if d in longer[n]}
+    unknown = {
+        d: None for n, f in fields.items() for d in dimensions.unknown_dims(f) if d in longer[n]
+    }
     if unknown:
         warn(
             f"Nothing shows the role of {', '.join(map(repr, unknown))}, taken here as horizontal "
@@ -71,12 +67,12 @@ def required_level_dim(
     data: xr.DataArray | xr.Dataset, name: Hashable | None, members: Hashable
 ) -> str:
     """The level dimension, for methods in which `dim` already means the members."""
-    if name is None and find_level_dim(data) is None:
+    if name is None and dimensions.find_level_dim(data) is None:
         raise NgdiagError(
             f"Could not tell which of {listed(data.dims)} is the level dimension. "
             "Name it, as in level_dim='name'."
         )
-    if (level := level_dim(data, name)) == members:
+    if (level := dimensions.level_dim(data, name)) == members:
         raise NgdiagError(f"{level!r} cannot hold both the members and the levels. Name another.")
     return level
 

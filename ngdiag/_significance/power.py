@@ -8,12 +8,7 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from ngdiag._base.checks import (
-    check_alpha,
-    check_count,
-    check_probability,
-    check_seed,
-)
+from ngdiag._base import checks
 from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS, Sample
 from ngdiag._statistics.registry import P_VALUES, STATISTICS
@@ -66,7 +61,7 @@ def detection_probability(
     """
     sizes = _sizes(members)
     rate = _rate_function(sampler, alpha, statistic, replicates, seed)
-    check_count("replicates × members", int(replicates) * int(sizes.sum()), 1, _MOST_DRAWS)
+    checks.check_count("replicates × members", int(replicates) * int(sizes.sum()), 1, _MOST_DRAWS)
     rates = np.array([rate(size) for size in sizes.ravel().tolist()]).reshape(sizes.shape)
     dims = ("members",) * sizes.ndim
     error = np.sqrt(rates * (1 - rates) / replicates)
@@ -96,10 +91,12 @@ def members_needed(
 
     It is an error if `max_members` is not enough.
     """
-    check_probability("power", power, 0.8)
-    check_count("The number of members", max_members, MIN_FOR_TESTS, _MOST_MEMBERS)
+    checks.check_probability("power", power, 0.8)
+    checks.check_count("The number of members", max_members, MIN_FOR_TESTS, _MOST_MEMBERS)
     rate = _rate_function(sampler, alpha, statistic, replicates, seed)
-    check_count("replicates × max_members", int(replicates) * int(max_members), 1, _MOST_DRAWS)
+    checks.check_count(
+        "replicates × max_members", int(replicates) * int(max_members), 1, _MOST_DRAWS
+    )
     too_few, enough = MIN_FOR_TESTS - 1, MIN_FOR_TESTS
     while rate(enough) < power:
         if enough == max_members:
@@ -123,7 +120,7 @@ def _sizes(members: Any) -> np.ndarray:
     if sizes.ndim > 1 or not sizes.size:
         raise NgdiagError("members must be one ensemble size or a list of them, such as [20, 90].")
     for size in sizes.ravel().tolist():
-        check_count("The number of members", size, MIN_FOR_TESTS, _MOST_MEMBERS)
+        checks.check_count("The number of members", size, MIN_FOR_TESTS, _MOST_MEMBERS)
     return sizes
 
 
@@ -149,11 +146,11 @@ def _rate_function(
 ) -> Callable[[int], float]:
     """The detection probability as a function of the ensemble size."""
     draw = as_draw(sampler)
-    check_alpha(alpha)
+    checks.check_alpha(alpha)
     if statistic not in P_VALUES:
         raise unknown_name("statistic", statistic, P_VALUES)
-    check_count("replicates", replicates, 1, _MOST_REPLICATES)
-    check_seed(seed)
+    checks.check_count("replicates", replicates, 1, _MOST_REPLICATES)
+    checks.check_seed(seed)
 
     @cache
     def rate(members: int) -> float:

@@ -9,15 +9,8 @@ import numpy as np
 from ngdiag._base.errors import NgdiagError
 from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT, GAUSSIAN_ENTROPY, MaxentStatus, solve
 from ngdiag._kernels.moments.sample import PointStatus, Sample
-from ngdiag._statistics.definition import (
-    Built,
-    Measure,
-    Option,
-    Output,
-    OutputRole,
-    Statistic,
-    flags,
-)
+from ngdiag._statistics import definition
+from ngdiag._statistics.definition import Built, Measure, Option, Output, OutputRole, Statistic
 
 ORDER = ("order", (1, 2, 3, 4))
 _LARGEST_SUPPORT = 200.0  # the solver is tested up to here
@@ -46,7 +39,7 @@ def fit_outputs(support: float) -> tuple[Output, ...]:
         parameter("log_partition", "maximum-entropy log partition", attrs=on_support),
         parameter("entropy", "standardised maximum entropy (nats)", attrs=on_support),
         Output("negentropy", "negentropy (nats)", attrs=on_support),
-        flags("status", "maximum-entropy status", MaxentStatus, OutputRole.STATUS),
+        definition.flags("status", "maximum-entropy status", MaxentStatus, OutputRole.STATUS),
     )
 
 

@@ -12,15 +12,9 @@ import xarray as xr
 import zarr
 
 from ngdiag._dask.arrays import on_one_thread, placeholder
+from ngdiag._io.store import pieces
 from ngdiag._io.store.cf import conforming
-from ngdiag._io.store.pieces import (
-    CODEC,
-    DRAFT_SUFFIX,
-    Blocks,
-    flush,
-    flush_folder,
-    write_atomically,
-)
+from ngdiag._io.store.pieces import Blocks
 
 _ROOT_MARK = ".zgroup"
 
@@ -30,7 +24,7 @@ def create_layout(folder: Path, groups: Mapping[str, xr.Dataset]) -> None:
     for group in sorted(groups):
         fields = groups[group]
         encoding = {
-            name: {"chunks": _chunk_shape(array), "compressors": (CODEC,)}
+            name: {"chunks": _chunk_shape(array), "compressors": (pieces.CODEC,)}
             for name, array in fields.data_vars.items()
         }
         where: dict[str, Any] = {"group": group or None, "zarr_format": 2, "consolidated": False}
@@ -45,7 +39,7 @@ def create_layout(folder: Path, groups: Mapping[str, xr.Dataset]) -> None:
     (folder / _ROOT_MARK).unlink()
     for path in folder.rglob("*"):
         if path.is_file():
-            flush(path)
+            pieces.flush(path)
 
 
 def add_groups(folder: Path, groups: Mapping[str, xr.Dataset]) -> None:
@@ -54,7 +48,7 @@ def add_groups(folder: Path, groups: Mapping[str, xr.Dataset]) -> None:
         path = folder / group
         if not fields.data_vars:
             attrs = json.loads((path / ".zattrs").read_bytes()) | fields.attrs
-            write_atomically(path / ".zattrs", json.dumps(attrs).encode())
+            pieces.write_atomically(path / ".zattrs", json.dumps(attrs).encode())
             continue
         shutil.rmtree(path, ignore_errors=True)  # from a run that stopped here
         coords = _without_values(fields.drop_vars(list(fields.data_vars))).compute()
@@ -62,7 +56,7 @@ def add_groups(folder: Path, groups: Mapping[str, xr.Dataset]) -> None:
         for name, field in fields.items():
             _write_whole(path / str(name), field)
         for file in filter(Path.is_file, path.rglob("*")):
-            flush(file)
+            pieces.flush(file)
 
 
 def _write_whole(folder: Path, field: xr.DataArray) -> None:
@@ -72,7 +66,7 @@ def _write_whole(folder: Path, field: xr.DataArray) -> None:
         "shape": field.shape,
         "chunks": field.shape,
         "dtype": field.dtype.str,
-        "compressor": CODEC.get_config(),
+        "compressor": pieces.CODEC.get_config(),
         "fill_value": "NaN" if field.dtype.kind == "f" else None,
         "order": "C",
         "filters": None,
@@ -80,7 +74,9 @@ def _write_whole(folder: Path, field: xr.DataArray) -> None:
     folder.mkdir()
     (folder / ".zarray").write_text(json.dumps(metadata))
     (folder / ".zattrs").write_text(json.dumps(field.attrs | {"_ARRAY_DIMENSIONS": field.dims}))
-    (folder / ".".join("0" * max(field.ndim, 1))).write_bytes(CODEC.encode(field.values.ravel()))
+    (folder / ".".join("0" * max(field.ndim, 1))).write_bytes(
+        pieces.CODEC.encode(field.values.ravel())
+    )
 
 
 def _chunk_shape(array: xr.DataArray) -> tuple[int, ...]:
@@ -108,13 +104,13 @@ def _storable(value: Any) -> Any:
 
 def seal(folder: Path) -> None:
     """Make a fully written store readable."""
-    for leftover in folder.rglob(f"*{DRAFT_SUFFIX}"):  # from a killed writer
+    for leftover in folder.rglob(f"*{pieces.DRAFT_SUFFIX}"):  # from a killed writer
         leftover.unlink()
-    write_atomically(folder / _ROOT_MARK, b'{"zarr_format": 2}')
+    pieces.write_atomically(folder / _ROOT_MARK, b'{"zarr_format": 2}')
     zarr.consolidate_metadata(folder, zarr_format=2)
-    flush(folder / ".zmetadata")
+    pieces.flush(folder / ".zmetadata")
     for inner, _, _ in os.walk(folder):
-        flush_folder(Path(inner))
+        pieces.flush_folder(Path(inner))
 
 
 def export_netcdf(folder: Path, path: Path) -> None:
@@ -127,7 +123,7 @@ def export_netcdf(folder: Path, path: Path) -> None:
                 mode = "a"
     except RuntimeError as error:  # HDF5 does not pass on the system's reason
         raise OSError(errno.EIO, f"{error}, as when the disk is full", str(path)) from error
-    flush(path)
+    pieces.flush(path)
 
 
 def _write_group(fields: xr.Dataset, path: Path, mode: Any, group: str) -> None:

@@ -7,15 +7,8 @@ calls, can pause after any bit and pays for that at every sample. This takes a w
 
 import numpy as np
 
-from ngdiag._kernels.codecs.bits import (
-    Scaling,
-    borrowed,
-    field_value,
-    mirrored,
-    read_bits,
-    trailing_zeros,
-    window,
-)
+from ngdiag._kernels.codecs import bits
+from ngdiag._kernels.codecs.bits import Scaling
 from ngdiag._kernels.jit import inlined, kernel
 
 BLOCK_SIZES = (8, 16, 32, 64)
@@ -49,7 +42,7 @@ def _intervals(
     scaling: Scaling,
     out: np.ndarray,
 ) -> bool:
-    stream, mapped = borrowed(stream), borrowed(mapped)
+    stream, mapped = bits.borrowed(stream), bits.borrowed(mapped)
     position, end = 0, 8 * length
     for start in range(0, out.size, mapped.size):
         count = min(mapped.size, out.size - start)
@@ -74,19 +67,19 @@ def _block(
 ) -> tuple[int, int]:
     """Decode a block, or a run of zero blocks: the next position, and the next sample's index."""
     option_bits = 5 if width > 16 else 4 if width > 8 else 3
-    option = read_bits(stream, position, option_bits)
+    option = bits.read_bits(stream, position, option_bits)
     position += option_bits
     stop = start + block
     if option == (1 << option_bits) - 1:  # not compressed
         for index in range(start, stop):
-            mapped[np.uint64(index)] = read_bits(stream, position, width)
+            mapped[np.uint64(index)] = bits.read_bits(stream, position, width)
             position += width
         return position, stop
-    is_paired = option == 0 and read_bits(stream, position, 1) == 1
+    is_paired = option == 0 and bits.read_bits(stream, position, 1) == 1
     position += option == 0
     first = start
     if start == 0:
-        mapped[0] = read_bits(stream, position, width)
+        mapped[0] = bits.read_bits(stream, position, width)
         position, first = position + width, 1
     if option > 0:
         return _split(stream, position, end, option - 1, mapped, first, stop), stop
@@ -114,14 +107,14 @@ def _unary(
 ) -> int:
     """Read numbers that are each written as so many zeros and a one."""
     # Mirrored, because clearing a word's lowest one need not wait for finding it.
-    word, origin = mirrored(window(stream, position)), position
+    word, origin = bits.mirrored(bits.window(stream, position)), position
     for index in range(first, stop):
         while not word:
             origin = (origin | 7) + 57
             if origin > end:
                 return _FAILED
-            word = mirrored(window(stream, origin))
-        zeros = trailing_zeros(word)
+            word = bits.mirrored(bits.window(stream, origin))
+        zeros = bits.trailing_zeros(word)
         word &= word - np.uint64(1)
         mapped[np.uint64(index)] = origin + zeros - position
         position = origin + zeros + 1
@@ -143,7 +136,7 @@ def _split(
     if position <= end and low_bits:
         for index in range(first, stop):
             at = np.uint64(index)
-            mapped[at] = mapped[at] << low_bits | read_bits(stream, position, low_bits)
+            mapped[at] = mapped[at] << low_bits | bits.read_bits(stream, position, low_bits)
             position += low_bits
     return position
 
@@ -170,14 +163,14 @@ def _restore(mapped: np.ndarray, largest: int, scaling: Scaling, out: np.ndarray
     hold up the next sample, so a stretch is first summed without and then redone if need be.
     """
     sample = mapped[0]
-    out[0] = field_value(sample, scaling)
+    out[0] = bits.field_value(sample, scaling)
     for start in range(1, mapped.size, _STRETCH):
         stop, before, room = min(start + _STRETCH, mapped.size), sample, 0
         for index in range(np.uint64(start), np.uint64(stop)):
             code = mapped[index]
             room |= (2 * sample - code) | (2 * (largest - sample) - code)
             sample += _step(code)
-            out[index] = field_value(sample, scaling)
+            out[index] = bits.field_value(sample, scaling)
         if room >= 0:
             continue
         sample = before
@@ -187,7 +180,7 @@ def _restore(mapped: np.ndarray, largest: int, scaling: Scaling, out: np.ndarray
                 sample += _step(code)
             else:
                 sample = code if 2 * sample <= largest else largest - code
-            out[index] = field_value(sample, scaling)
+            out[index] = bits.field_value(sample, scaling)
 
 
 @inlined

@@ -8,25 +8,14 @@ import math
 import numpy as np
 
 from ngdiag._kernels.jit import inlined, kernel, summing_kernel
-from ngdiag._kernels.maxent.quadrature import (
-    DEPTH,
-    MAX_NODES,
-    MAX_STRETCHES,
-    RULE,
-    Quartic,
-    curvature,
-    find_knots,
-    find_stretches,
-    place_nodes,
-    slope,
-    value,
-)
+from ngdiag._kernels.maxent import quadrature
+from ngdiag._kernels.maxent.quadrature import Quartic
 from ngdiag._kernels.simd.vector_math import exp
 
 # The rows of a summary, and how many of them each use needs.
 MEAN, AT_END, VARIANCE, MEDIAN, MODE, LOG_DENSITY = range(6)
 MEAN_ROWS, ESTIMATE_ROWS = AT_END + 1, MODE + 1
-ENDS_SIZE = 4 * MAX_STRETCHES  # of the array that `find_stretches` fills
+ENDS_SIZE = 4 * quadrature.MAX_STRETCHES  # of the array that `find_stretches` fills
 _END_DEPTH = math.log(1e6)  # an end this close to the posterior's peak moves its mean
 
 
@@ -39,8 +28,8 @@ def quartic(multipliers: np.ndarray) -> Quartic:
 def _add_composed(p: Quartic, q: Quartic, offset: float, scale: float) -> Quartic:
     """p(u) + q(offset + scale u) - q(offset)."""
     return (
-        p[0] + scale * slope(q, offset),
-        p[1] + scale**2 * curvature(q, offset) / 2,
+        p[0] + scale * quadrature.slope(q, offset),
+        p[1] + scale**2 * quadrature.curvature(q, offset) / 2,
         p[2] + scale**3 * (q[2] + 4 * q[3] * offset),
         p[3] + scale**4 * q[3],
     )
@@ -52,9 +41,9 @@ def _integrate(
 ) -> tuple[float, float, float]:
     """The mass, and the first two moments about `centre`, of one smooth stretch."""
     half, mass, first, second = 0.5 * (high - low), 0.0, 0.0, 0.0
-    for i in range(RULE.shape[1]):
-        u = low + half * (RULE[0, i] + 1.0)
-        weight = RULE[1, i] * exp(value(q, u) - peak)
+    for i in range(quadrature.RULE.shape[1]):
+        u = low + half * (quadrature.RULE[0, i] + 1.0)
+        weight = quadrature.RULE[1, i] * exp(quadrature.value(q, u) - peak)
         mass += weight
         first += weight * (u - centre)
         second += weight * (u - centre) ** 2
@@ -65,10 +54,10 @@ def _integrate(
 def _quantile(q: Quartic, peak: float, low: float, high: float, mass: float) -> float:
     """Where the integral from `low` reaches `mass`, within one monotone stretch."""
     # From the higher end, Newton's steps approach the answer from one side.
-    u = low if value(q, low) > value(q, high) else high
+    u = low if quadrature.value(q, low) > quadrature.value(q, high) else high
     for _ in range(60):
         excess = _integrate(q, peak, low, u, u)[0] - mass
-        step = excess / math.exp(value(q, u) - peak)
+        step = excess / math.exp(quadrature.value(q, u) - peak)
         u = min(max(u - step, low), high)
         if abs(step) < 1e-8 * (high - low):
             break
@@ -78,17 +67,17 @@ def _quantile(q: Quartic, peak: float, low: float, high: float, mass: float) -> 
 @kernel
 def _mode(q: Quartic, low: float, high: float, knots: np.ndarray) -> float:
     best, height = low, -math.inf
-    for i in range(find_knots(q, low, high, knots)):
+    for i in range(quadrature.find_knots(q, low, high, knots)):
         u = knots[i]
         for _ in range(30):  # the knots are only roughly placed
-            if not (low < u < high and curvature(q, u) < 0.0):
+            if not (low < u < high and quadrature.curvature(q, u) < 0.0):
                 break
-            step = slope(q, u) / curvature(q, u)
+            step = quadrature.slope(q, u) / quadrature.curvature(q, u)
             u = min(max(u - step, low), high)
             if abs(step) < 1e-13:
                 break
-        if value(q, u) > height:
-            best, height = u, value(q, u)
+        if quadrature.value(q, u) > height:
+            best, height = u, quadrature.value(q, u)
     return best
 
 
@@ -97,15 +86,15 @@ def _describe(
     q: Quartic, low: float, high: float, quantiles: bool, ends: np.ndarray, result: np.ndarray
 ) -> None:
     """Summarise exp(q) on [low, high]. LOG_DENSITY is the logarithm of its integral."""
-    count, peak = find_stretches(q, low, high, DEPTH, ends)
-    masses, centre = ends[2 * MAX_STRETCHES :], ends[1]
+    count, peak = quadrature.find_stretches(q, low, high, quadrature.DEPTH, ends)
+    masses, centre = ends[2 * quadrature.MAX_STRETCHES :], ends[1]
     total = first = second = 0.0
     for i in range(count):
         masses[i], one, two = _integrate(q, peak, ends[2 * i], ends[2 * i + 1], centre)
         total, first, second = total + masses[i], first + one, second + two
     result[MEAN] = centre + first / total
     result[VARIANCE] = second / total - (first / total) ** 2
-    result[AT_END] = max(value(q, low), value(q, high)) > peak - _END_DEPTH
+    result[AT_END] = max(quadrature.value(q, low), quadrature.value(q, high)) > peak - _END_DEPTH
     result[LOG_DENSITY] = peak + math.log(total)
     if quantiles:
         i, wanted = 0, total / 2
@@ -150,27 +139,33 @@ def estimates(
         for estimate in (MEAN, MEDIAN, MODE):
             summary[estimate, i] = origin + step * row[estimate]
         summary[AT_END, i], summary[VARIANCE, i] = row[AT_END], step**2 * row[VARIANCE]
-        summary[LOG_DENSITY, i] = row[LOG_DENSITY] + value(wide, offset) - math.log(width)
+        summary[LOG_DENSITY, i] = (
+            row[LOG_DENSITY] + quadrature.value(wide, offset) - math.log(width)
+        )
     return summary
 
 
 def stretches(multipliers: np.ndarray, support: float) -> np.ndarray:
     """The (count, 2) intervals on which one density has its mass and is monotone."""
     ends = np.empty(ENDS_SIZE)
-    count, _ = find_stretches(tuple(multipliers), -support, support, DEPTH, ends)
+    count, _ = quadrature.find_stretches(
+        tuple(multipliers), -support, support, quadrature.DEPTH, ends
+    )
     return ends[: 2 * count].reshape(-1, 2)
 
 
 @kernel
 def _power_covariances(multipliers: np.ndarray, support: float) -> np.ndarray:
-    nodes, weights = np.empty(MAX_NODES), np.empty(MAX_NODES)
+    nodes, weights = np.empty(quadrature.MAX_NODES), np.empty(quadrature.MAX_NODES)
     covariances, sums = np.empty((len(multipliers), 4, 4)), np.empty(9)
     for point in range(len(multipliers)):
         q = quartic(multipliers[point])
-        count, peak = place_nodes(q, -support, support, DEPTH, RULE, nodes, weights)
+        count, peak = quadrature.place_nodes(
+            q, -support, support, quadrature.DEPTH, quadrature.RULE, nodes, weights
+        )
         sums[:] = 0.0
         for i in range(count):
-            term = weights[i] * exp(value(q, nodes[i]) - peak)
+            term = weights[i] * exp(quadrature.value(q, nodes[i]) - peak)
             for power in range(9):
                 sums[power] += term
                 term *= nodes[i]

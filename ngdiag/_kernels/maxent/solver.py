@@ -7,13 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from ngdiag._kernels.jit import inlined, kernel
-from ngdiag._kernels.maxent.newton import (
-    Vector,
-    constant_term,
-    minimise,
-    to_quartic,
-    two_peak_guess,
-)
+from ngdiag._kernels.maxent import newton
+from ngdiag._kernels.maxent.newton import Vector
 from ngdiag._kernels.maxent.quadrature import MAX_NODES, value
 
 DEFAULT_SUPPORT = 20.0
@@ -66,11 +61,11 @@ def _fill_table(support: float, table: np.ndarray) -> None:
             eta = 2.0 * math.exp(_ETA_SCALE * math.sinh((row - _GAUSSIAN_ROW) * _SPACING))
             if _obstacle(s, eta, support) != MaxentStatus.SOLVED.value:
                 continue
-            start = two_peak_guess(s, eta)
+            start = newton.two_peak_guess(s, eta)
             if row > _GAUSSIAN_ROW // 2 and not math.isnan(table[column, row - 1, 0]):
                 last = table[column, row - 1]
                 start = (last[0], last[1], last[2], last[3] / last[4])
-            c, entropy = minimise(start, s, eta, support, nodes, weights)
+            c, entropy = newton.minimise(start, s, eta, support, nodes, weights)
             if not math.isnan(entropy):
                 cell = table[column, row]
                 cell[0], cell[1], cell[2], cell[3], cell[4] = c[0], c[1], c[2], c[3] * eta, eta
@@ -134,16 +129,18 @@ def _solve_all(
             continue
         c, entropy = _interpolate(table, s, eta), math.nan
         if not math.isnan(c[0]):
-            c, entropy = minimise(c, s, eta, support, nodes, weights)
+            c, entropy = newton.minimise(c, s, eta, support, nodes, weights)
         if math.isnan(entropy):
-            c, entropy = minimise(two_peak_guess(s, eta), s, eta, support, nodes, weights)
+            c, entropy = newton.minimise(
+                newton.two_peak_guess(s, eta), s, eta, support, nodes, weights
+            )
         if math.isnan(entropy):
             status[i] = MaxentStatus.NOT_CONVERGED.value
             continue
-        q = to_quartic(c, s)
+        q = newton.to_quartic(c, s)
         multipliers[i, 0], multipliers[i, 1] = mirror * q[0], q[1]
         multipliers[i, 2], multipliers[i, 3] = mirror * q[2], q[3]
-        entropies[i], log_partition[i] = entropy, entropy - constant_term(c, eta)
+        entropies[i], log_partition[i] = entropy, entropy - newton.constant_term(c, eta)
         if max(value(q, -support), value(q, support)) - log_partition[i] > LOG_EDGE_DENSITY:
             status[i] = MaxentStatus.SUPPORT_DEPENDENT.value
 

@@ -10,14 +10,8 @@ from ngdiag._base.errors import NgdiagError, unknown_name
 from ngdiag.assimilation._mlef.local import LocalAnalyses, require_matching
 from ngdiag.assimilation._mlef.localisation import Localisation
 from ngdiag.assimilation._mlef.subspace import Subspace
-from ngdiag.assimilation._shared.checks import (
-    Array,
-    Flattened,
-    as_finite,
-    as_floats,
-    require_finite,
-    require_positive_number,
-)
+from ngdiag.assimilation._shared import checks
+from ngdiag.assimilation._shared.checks import Array, Flattened
 from ngdiag.assimilation._shared.covariance import SquareRoot, as_covariance
 from ngdiag.assimilation._shared.operators import (
     DerivedOperator,
@@ -27,17 +21,9 @@ from ngdiag.assimilation._shared.operators import (
     is_plain_function,
 )
 from ngdiag.assimilation._shared.transform import Transform, state_transform
+from ngdiag.assimilation._variational import minimise
 from ngdiag.assimilation._variational.cost import Cost, checked_state
-from ngdiag.assimilation._variational.minimise import (
-    MAX_ITERATIONS,
-    TOLERANCE,
-    Analysis,
-    Convergence,
-    Objective,
-    check_stopping_rule,
-    find_minimum,
-    rounding,
-)
+from ngdiag.assimilation._variational.minimise import Analysis, Convergence, Objective
 from ngdiag.assimilation._variational.observations import Observations
 
 HESSIANS = ("gauss_newton", "fletcher")
@@ -62,8 +48,8 @@ def mlef(
     localisation: Localisation | None = None,
     reverse_lognormal_state: Any = None,
     upper_bound: Any = None,
-    tolerance: float = TOLERANCE,
-    max_iterations: int = MAX_ITERATIONS,
+    tolerance: float = minimise.TOLERANCE,
+    max_iterations: int = minimise.MAX_ITERATIONS,
 ) -> Analysis:
     """One analysis of the maximum likelihood ensemble filter (Fletcher and Zupanski).
 
@@ -95,10 +81,10 @@ def mlef(
         of Hunt et al. (2007). `cost` is then the mean of the local costs, and `gradient_norm` the
         root mean square of their gradients' lengths.
     """
-    require_positive_number("inflation", inflation)
+    checks.require_positive_number("inflation", inflation)
     if hessian not in HESSIANS:
         raise unknown_name("hessian", hessian, HESSIANS)
-    check_stopping_rule(tolerance, max_iterations)
+    minimise.check_stopping_rule(tolerance, max_iterations)
     state = checked_state(xb, estimator)
     transform = state_transform(state, lognormal_state, reverse_lognormal_state, upper_bound)
     ordered = state.aligned("members", members)
@@ -125,7 +111,7 @@ def mlef(
 
 
 def _member_rows(members: Any, state: Flattened, transform: Transform) -> Array:
-    array = as_finite("members", members)
+    array = checks.as_finite("members", members)
     if array.ndim == 1 and state.size == 1:
         array = array[:, np.newaxis]
     if array.shape[1:] not in (state.shape, (state.size,)):
@@ -163,7 +149,7 @@ class _GlobalAnalysis:
         objective = Objective(
             cost.size, cost.value, cost.gradient, cost.hessian, root @ root, self._other_starts
         )
-        weights, report = find_minimum(objective, tolerance, max_iterations)
+        weights, report = minimise.find_minimum(objective, tolerance, max_iterations)
         z = space.background + weights @ space.perturbations
         if not space.is_linear(self._observations):
             root = self._shrinkage(z)
@@ -177,7 +163,7 @@ class _GlobalAnalysis:
         Z = np.array([R.colour_adjoint(row) for row in R.solve(responses)])  # Z Zᵀ = C
         if self._hessian == "fletcher":
             Z = np.hstack([Z, responses[:, observations.lognormal]])
-        require_finite("The ensemble in observation space", Z)
+        checks.require_finite("The ensemble in observation space", Z)
         # Forming C would square the condition number, which precise observations make large.
         vectors, values, _ = np.linalg.svd(Z, full_matrices=False)
         return np.eye(len(Z)) + (vectors * (1 / np.hypot(1, values) - 1)) @ vectors.T
@@ -188,7 +174,7 @@ class _GlobalAnalysis:
         if space.is_linear(observations):
             return
         departures = space.member_departures(observations)
-        yield from self._better_member(departures, cost - rounding(cost))
+        yield from self._better_member(departures, cost - minimise.rounding(cost))
         if isinstance(observations.operator, MatrixOperator):
             return
         departure = (
@@ -200,7 +186,9 @@ class _GlobalAnalysis:
         weights = np.asarray(np.linalg.lstsq(hessian, weighted @ departure)[0], np.float64)
         left = departure - weights @ secants
         promised = (weights @ weights + left @ solve(left)) / 2
-        if promised < cost - _WORTH_A_SEARCH or self._cost.value(weights) < cost - rounding(cost):
+        if promised < cost - _WORTH_A_SEARCH or self._cost.value(
+            weights
+        ) < cost - minimise.rounding(cost):
             yield weights
 
     def _better_member(self, departures: Array, cost: float) -> Iterator[Array]:
@@ -223,7 +211,7 @@ class _TangentOnly(DerivedOperator):
         self._function = function
 
     def __call__(self, x: Any) -> Array:
-        return as_floats("The result of h", self._function(x.copy())).ravel()
+        return checks.as_floats("The result of h", self._function(x.copy())).ravel()
 
     def _linearise(self, x: Array) -> Linearisation:
         missing: Any = None

@@ -14,11 +14,7 @@ class Subspace:
     """`perturbations` holds the columns b_i of P_f^½ as rows."""
 
     def __init__(
-        self,
-        background: Array,
-        members: Array,
-        inflation: float,
-        transform: Transform,
+        self, background: Array, members: Array, inflation: float, transform: Transform
     ) -> None:
         self.transform, self.background = transform, transform.to_gaussian(background)
         self.members, self.scale = members, np.sqrt(len(members) - 1)

@@ -7,14 +7,8 @@ import numpy as np
 
 from ngdiag._base.checks import check_count
 from ngdiag._base.errors import NgdiagError
-from ngdiag.assimilation._shared.checks import (
-    Array,
-    Mask,
-    OutsideDomain,
-    as_floats,
-    describe_first,
-    require_positive_number,
-)
+from ngdiag.assimilation._shared import checks
+from ngdiag.assimilation._shared.checks import Array, Mask, OutsideDomain
 from ngdiag.assimilation._shared.operators import DerivedOperator, Linearisation
 
 MAX_STEPS, MAX_POINTS = 1_000_000, 100_000_000
@@ -27,7 +21,7 @@ _WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 def require_wet(x: Array, is_height: Mask) -> None:
     dry = is_height & (x <= 0)
     if dry.any():
-        raise OutsideDomain(f"{describe_first('state', x, dry)}; heights must be positive.")
+        raise OutsideDomain(f"{checks.describe_first('state', x, dry)}; heights must be positive.")
 
 
 def shifted(values: Array, by: int) -> Array:
@@ -41,7 +35,7 @@ class Model(DerivedOperator, ABC):
     fields: tuple[str, ...]
 
     def __init__(self, size: int, dt: float, steps: int) -> None:
-        require_positive_number("dt", dt)
+        checks.require_positive_number("dt", dt)
         check_count("steps", steps, 1, MAX_STEPS)
         self.size, self.dt, self.steps = size, dt, steps
 
@@ -60,7 +54,7 @@ class Model(DerivedOperator, ABC):
         return self._advance(self._checked(x), None)
 
     def _checked(self, x: Any) -> Array:
-        x = as_floats("The state", x)
+        x = checks.as_floats("The state", x)
         if x.shape[-1:] != (self.size,):
             raise NgdiagError(
                 f"The state has shape {x.shape}, but this {type(self).__name__} advances "

@@ -8,13 +8,8 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag.assimilation._shared.checks import (
-    Array,
-    Flattened,
-    as_finite,
-    describe_first,
-    first_index,
-)
+from ngdiag.assimilation._shared import checks
+from ngdiag.assimilation._shared.checks import Array, Flattened
 from ngdiag.assimilation._shared.operators import as_linear_map
 
 # The largest matrix that is made dense on the user's behalf: 200 MB.
@@ -166,7 +161,7 @@ Covariance = Diagonal | Factored
 def _require_positive_variances(name: str, variances: Array) -> None:
     if (variances <= 0).any():
         raise NgdiagError(
-            f"{describe_first(name, variances, variances <= 0)}, so the covariance is not "
+            f"{checks.describe_first(name, variances, variances <= 0)}, so the covariance is not "
             "positive definite. Every variance must be above zero."
         )
 
@@ -175,7 +170,7 @@ def _require_symmetric(name: str, matrix: Array) -> None:
     deviations = np.sqrt(np.abs(np.diag(matrix)))
     bad = np.abs(matrix - matrix.T) > _ASYMMETRY_LIMIT * np.outer(deviations, deviations)
     if bad.any():
-        i, j = first_index(bad)
+        i, j = checks.first_index(bad)
         raise NgdiagError(
             f"{name} is not symmetric: {name}[{i}, {j}] is {matrix[i, j]:g} but {name}[{j}, {i}] "
             f"is {matrix[j, i]:g}. If it is a square root, pass SquareRoot({name})."
@@ -223,7 +218,7 @@ def as_covariance(name: str, value: Any, field: Flattened) -> Covariance:
         raise NgdiagError(f"Give {name} by its square root L, as SquareRoot(LinearOperator).")
     if sparse.issparse(value):
         value = _from_sparse(name, value)
-    array = as_finite(name, field.aligned(name, value))
+    array = checks.as_finite(name, field.aligned(name, value))
     if array.shape in ((), (field.size,), field.shape) or array.size == field.size == 0:
         _require_positive_variances(name, array)
         return Diagonal(np.broadcast_to(array.ravel(), field.size))

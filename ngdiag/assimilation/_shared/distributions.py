@@ -7,13 +7,8 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import find_member_dim
-from ngdiag.assimilation._shared.checks import (
-    Array,
-    Flattened,
-    as_finite,
-    as_floats,
-    require_positive,
-)
+from ngdiag.assimilation._shared import checks
+from ngdiag.assimilation._shared.checks import Array, Flattened
 from ngdiag.assimilation._shared.covariance import SquareRoot, as_covariance
 from ngdiag.assimilation._shared.transform import from_gaussian, to_gaussian
 
@@ -45,7 +40,7 @@ class MixedGaussianLognormal:
 
     def logpdf(self, x: Any) -> Any:
         """The log density, with components along the last axis; -inf outside the support."""
-        points, size = as_floats("x", x), self.mu.size
+        points, size = checks.as_floats("x", x), self.mu.size
         if size == 1 and points.shape[-1:] != (1,):
             points = points[..., np.newaxis]
         if points.shape[-1:] != (size,):
@@ -105,11 +100,11 @@ class MultivariateLognormal(MixedGaussianLognormal):
 def _fit(members: Any, lognormal: Any) -> tuple[Array, Any, Any]:
     if isinstance(members, xr.DataArray) and (dim := find_member_dim(members)) is not None:
         members = members.transpose(dim, ...)
-    array = np.atleast_1d(as_finite("members", members))
+    array = np.atleast_1d(checks.as_finite("members", members))
     if len(array) < 2:
         raise NgdiagError(f"A fit needs at least 2 members, but members has {len(array)}.")
     mask = Flattened("a member", members[0]).mask("lognormal", lognormal)
-    require_positive("members", array, mask.reshape(array.shape[1:]))
+    checks.require_positive("members", array, mask.reshape(array.shape[1:]))
     z = to_gaussian(array.reshape(len(array), -1), mask)
     mu = z.mean(axis=0)
     factor = (z - mu).T / np.sqrt(len(z))

@@ -4,13 +4,7 @@ import inspect
 from collections.abc import Iterable
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    ConfigDict,
-    Field,
-    NonNegativeFloat,
-    PositiveFloat,
-    model_validator,
-)
+from pydantic import ConfigDict, Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from ngdiag._base.checks import LARGEST_STORED_SEED
 from ngdiag._base.errors import NgdiagError, unknown_name

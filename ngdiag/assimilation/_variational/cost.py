@@ -8,13 +8,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from ngdiag._base.errors import NgdiagError, unknown_name
-from ngdiag.assimilation._shared.checks import (
-    Array,
-    Flattened,
-    OutsideDomain,
-    as_floats,
-    require_finite,
-)
+from ngdiag.assimilation._shared import checks
+from ngdiag.assimilation._shared.checks import Array, Flattened, OutsideDomain
 from ngdiag.assimilation._shared.covariance import Covariance, as_covariance
 from ngdiag.assimilation._shared.operators import (
     Linearisation,
@@ -219,7 +214,7 @@ class Cost:
         return False
 
     def _checked(self, v: Any) -> Array:
-        v = np.atleast_1d(as_floats("v", v))
+        v = np.atleast_1d(checks.as_floats("v", v))
         if v.shape != (self.size,):
             raise NgdiagError(f"v has shape {v.shape}, but the control has {self.size} values.")
         return v
@@ -264,7 +259,7 @@ class Cost:
             sweep.states.append(z)
             if observations is not None:
                 self._observe(sweep, time, observations)
-        require_finite("The cost", np.asarray(sweep.value))
+        checks.require_finite("The cost", np.asarray(sweep.value))
         return sweep
 
     def _observe(self, sweep: _Sweep, time: int, observations: Observations) -> None:

@@ -159,12 +159,7 @@ def _region(**inputs: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def admissible_region(
-    skewness: Values,
-    excess_kurtosis: Values,
-    beta_o: Values,
-    *,
-    h3: Values = 1.0,
-    h4: Values = 1.0,
+    skewness: Values, excess_kurtosis: Values, beta_o: Values, *, h3: Values = 1.0, h4: Values = 1.0
 ) -> xr.Dataset:
     """The moments that two independent errors can have, given the innovations' (eq. 22-23).
 

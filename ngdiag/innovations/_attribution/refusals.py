@@ -6,17 +6,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ngdiag._base.errors import NgdiagError
-from ngdiag.innovations._attribution.budget import (
-    BACKGROUND,
-    OBSERVATION,
-    Budget,
-    eta,
-    have_densities,
-    valid_split,
-)
+from ngdiag.innovations._attribution import budget
+from ngdiag.innovations._attribution.budget import Budget
 from ngdiag.innovations._shared.names import Status
 
-_ERROR_NAMES = {OBSERVATION: "observation", BACKGROUND: "background"}
+_ERROR_NAMES = {budget.OBSERVATION: "observation", budget.BACKGROUND: "background"}
 _SPLITS = np.linspace(0, 1, 10001)[1:-1]
 
 
@@ -32,7 +26,7 @@ def check_split(beta_o: float, h3: float, h4: float) -> None:
             f"beta_o is {beta_o:g}, but it is the observation error's share of the innovation "
             "variance and must lie strictly between 0 and 1."
         )
-    if not valid_split(*np.array([beta_o, h3, h4])):
+    if not budget.valid_split(*np.array([beta_o, h3, h4])):
         raise NgdiagError(
             f"h3 is {h3:g} and h4 is {h4:g}, but neither can be below 1 (eq. 15). Both are 1 when "
             "the background variance is constant."
@@ -49,14 +43,14 @@ def broken_bound(what: str, skewness: float, excess_kurtosis: float) -> str:
 
 def broken_error_bound(moments: np.ndarray) -> str:
     """The bound that the worse of two errors breaks."""
-    error = int(eta(moments).argmin())
+    error = int(budget.eta(moments).argmin())
     return broken_bound(f"the {_ERROR_NAMES[error]} error", *moments[error])
 
 
 def workable_splits(inputs: Mapping[str, float], share: Callable[[Budget], np.ndarray]) -> str:
     """The ranges of beta_o in which a way of sharing gives both errors a density."""
     repeated = {name: np.full_like(_SPLITS, value) for name, value in inputs.items()}
-    works = have_densities(share(Budget.of(repeated | {"beta_o": _SPLITS})))
+    works = budget.have_densities(share(Budget.of(repeated | {"beta_o": _SPLITS})))
     edges = np.flatnonzero(np.diff(works, prepend=False, append=False)).reshape(-1, 2)
     if not edges.size:
         return "No beta_o would do."

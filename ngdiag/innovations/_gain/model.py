@@ -11,13 +11,7 @@ from ngdiag._base.errors import NgdiagError
 from ngdiag._kernels.maxent import posterior
 from ngdiag._kernels.maxent.solver import DEFAULT_SUPPORT
 from ngdiag._statistics.maxent import checked_support
-from ngdiag.innovations._attribution import refusals
-from ngdiag.innovations._attribution.scenarios import (
-    MOMENTS,
-    check_model,
-    model_status,
-    standardised_moments,
-)
+from ngdiag.innovations._attribution import refusals, scenarios
 from ngdiag.innovations._attribution.sharing import fit_errors
 from ngdiag.innovations._gain.interpolation import interpolate
 from ngdiag.innovations._shared.names import Status
@@ -67,7 +61,7 @@ class ErrorPair(NamedTuple):
 
 def model_inputs(errors: xr.Dataset) -> tuple[dict[str, xr.DataArray], float]:
     """The variables that define error models, and their support."""
-    needed = ("beta_o", *MOMENTS)
+    needed = ("beta_o", *scenarios.MOMENTS)
     if not isinstance(errors, xr.Dataset) or any(name not in errors for name in needed):
         raise NgdiagError(
             "errors must be the Dataset that attribute or error_model returns, with "
@@ -83,8 +77,8 @@ def model_inputs(errors: xr.Dataset) -> tuple[dict[str, xr.DataArray], float]:
 
 def fit_models(inputs: Mapping[str, np.ndarray], support: float) -> list[ErrorPair]:
     """One model for each point of flat `model_inputs`."""
-    fit = fit_errors(standardised_moments(inputs), support)
-    status = model_status(inputs, fit.status)
+    fit = fit_errors(scenarios.standardised_moments(inputs), support)
+    status = scenarios.model_status(inputs, fit.status)
     # Moments that `attribute` left missing keep its reason.
     explained = (status == Status.MISSING) & (inputs["status"] > Status.AT_SUPPORT_END)
     status = np.where(explained, inputs["status"], status).astype(int)
@@ -100,5 +94,5 @@ def refuse_model(model: Mapping[str, float], support: float) -> None:
     with np.errstate(all="ignore"):
         status = fit_models(inputs, support)[0].status
     if status > Status.AT_SUPPORT_END:
-        check_model(model)
+        scenarios.check_model(model)
         raise refusals.no_density(status, support)

@@ -14,14 +14,8 @@ from ngdiag.innovations._attribution.refusals import check_innovations
 from ngdiag.innovations._attribution.scenarios import SCENARIOS, attribute
 from ngdiag.innovations._gain.interpolation import averaging_rule
 from ngdiag.innovations._gain.model import ErrorPair, fit_models, model_inputs, refuse_model
-from ngdiag.innovations._shared.arrays import (
-    Values,
-    aligned,
-    as_reals,
-    is_single,
-    numbers,
-    pointwise,
-)
+from ngdiag.innovations._shared import arrays
+from ngdiag.innovations._shared.arrays import Values
 from ngdiag.innovations._shared.names import Status
 from ngdiag.innovations._testing.statistics import heteroscedasticity
 
@@ -173,8 +167,8 @@ def _standardise(departure: np.ndarray) -> np.ndarray:
 def _sample(departure: Values | None, sigma_b: Values | None) -> _Departures:
     if isinstance(departure, xr.DataArray) and isinstance(sigma_b, xr.DataArray):
         sigma_b = sigma_b.transpose(*departure.dims, ..., missing_dims="ignore")
-    sigma = as_reals("sigma_b", 1.0 if sigma_b is None else sigma_b)
-    values = None if departure is None else as_reals("departure", departure)
+    sigma = arrays.as_reals("sigma_b", 1.0 if sigma_b is None else sigma_b)
+    values = None if departure is None else arrays.as_reals("departure", departure)
     if values is not None and sigma.ndim and sigma.shape != values.shape:
         raise NgdiagError(
             f"sigma_b has shape {sigma.shape} and departure {values.shape}. "
@@ -205,9 +199,9 @@ def impact(
     """
     inputs, support = model_inputs(errors)
     function = partial(_scores, _sample(departure, sigma_b), support)
-    scores = pointwise(function, inputs, [*SCORES, "status"])
-    if is_single(scores) and scores.status > Status.AT_SUPPORT_END:
-        refuse_model(numbers(inputs), support)
+    scores = arrays.pointwise(function, inputs, [*SCORES, "status"])
+    if arrays.is_single(scores) and scores.status > Status.AT_SUPPORT_END:
+        refuse_model(arrays.numbers(inputs), support)
         raise NgdiagError(
             "Some departures lie beyond support × (σ_o + σ_b), where these errors give no "
             "posterior. Remove the outliers, or raise `support`."
@@ -233,12 +227,12 @@ def scan(
     count = len(beta_o) if isinstance(beta_o, Sequence) else getattr(beta_o, "size", 1)
     if count > _MOST_SPLITS:
         raise NgdiagError(f"beta_o may hold at most {_MOST_SPLITS:,} values. Give fewer.")
-    splits = np.arange(1, 50) / 50 if beta_o is None else as_reals("beta_o", beta_o).ravel()
+    splits = np.arange(1, 50) / 50 if beta_o is None else arrays.as_reals("beta_o", beta_o).ravel()
     along = xr.DataArray(splits, coords={"beta_o": splits})
     terms = heteroscedasticity(_sample(departure, sigma_b).relative_sigma_b)
-    innovations = aligned(skewness=skewness, excess_kurtosis=excess_kurtosis)
+    innovations = arrays.aligned(skewness=skewness, excess_kurtosis=excess_kurtosis)
     if not any(array.ndim for array in innovations.values()):
-        check_innovations(numbers(innovations))
+        check_innovations(arrays.numbers(innovations))
     request: dict[str, Any] = innovations | {"beta_o": along, "h3": terms["h3"], "h4": terms["h4"]}
     scenarios = [attribute(**request, source=source, support=support) for source in SCENARIOS]
     sources = xr.DataArray(list(SCENARIOS), dims="source", name="source")

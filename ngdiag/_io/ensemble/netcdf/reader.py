@@ -13,13 +13,9 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._dask.chunks import Region
+from ngdiag._io.ensemble.contents import file_contents
 from ngdiag._io.ensemble.contents.conventions import build_contents
-from ngdiag._io.ensemble.contents.file_contents import (
-    ContentsBuilder,
-    FileContents,
-    RawVariable,
-    within_group,
-)
+from ngdiag._io.ensemble.contents.file_contents import ContentsBuilder, FileContents, RawVariable
 from ngdiag._io.ensemble.netcdf import hdf5
 from ngdiag._io.ensemble.netcdf.storage import Storage
 from ngdiag._io.files import netcdf3
@@ -99,7 +95,7 @@ def read_contents(path: str, builder: ContentsBuilder) -> FileContents:
                 reader = _NetcdfReader(file, address, variable.shape, storages.get(name))
                 variables[name] = _raw(variable, reader)
         if builder.group:
-            variables = within_group(variables, lineage[-1].variables)
+            variables = file_contents.within_group(variables, lineage[-1].variables)
         return build_contents(builder, path, variables, attrs, lambda: _groups(dataset))
 
 
