@@ -58,14 +58,7 @@ class StudyMethods(AccessorBase[Data]):
                 f"The variables are: {listed(self._data.data_vars)}."
             )
         return masks.cloud_mask(
-            self._data,
-            dim,
-            threshold=threshold,
-            share=share,
-            units=units,
-            method=method,
-            level_dim=level_dim,
-            pressure=pressure,
+            self._data, dim, threshold, share, units, method, level_dim, pressure
         )
 
     def profile(

@@ -33,3 +33,11 @@ def check_probability(name: str, value: Any, example: float) -> float:
 
 def check_alpha(alpha: Any) -> float:
     return check_probability("alpha", alpha, 0.05)
+
+
+def check_enough_members(count: int, dim: str, what: str, least: int, otherwise: str = "") -> None:
+    if count < least:
+        raise NgdiagError(
+            f"Too few members: {what} at least {least}, but {dim!r} has {count}. "
+            f"Add members{otherwise}."
+        )

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.errors import NgdiagError, warn
-from ngdiag._control.balance_state import COLUMN, ROW, State, as_dataset, as_matrix, overfitting
+from ngdiag._control.balance_state import COLUMN, ROW, State, as_dataset, as_matrix
 from ngdiag._control.derivatives import Winds, labelled, wind_derivative
+from ngdiag._control.overfitting import overfitting
 from ngdiag._conventions.labels import regular
 from ngdiag._dask import bands
 from ngdiag._dask.chunks import chunk_if_unread

@@ -122,10 +122,8 @@ def gradient(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
         subject = field.attrs.get("long_name", field.name or "the field")
         units = {"units": f"{field.attrs['units']} m-1"} if "units" in field.attrs else {}
         for axis, operator in (("x", differences.gradient_x), ("y", differences.gradient_y)):
-            name, variable = (
-                f"{prefix}gradient_{axis}",
-                apply_stencil(operator, grid, field.variable),
-            )
+            name = f"{prefix}gradient_{axis}"
+            variable = apply_stencil(operator, grid, field.variable)
             attrs = {"long_name": f"{axis} gradient of {subject}"} | units
             results[name] = labelled(variable, name, field, data, attrs)
     return gathered(results, data)

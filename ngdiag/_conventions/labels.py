@@ -26,6 +26,20 @@ def flag_attrs(flags: type[IntEnum]) -> dict[str, Any]:
     }
 
 
+def flags_of(field: xr.DataArray) -> dict[Any, str]:
+    """The meaning of each CF flag; nothing unless each has one of its own."""
+    values = np.ravel(field.attrs.get("flag_values", [])).tolist()
+    meanings = str(field.attrs.get("flag_meanings", "")).split()
+    is_described = len(values) == len(meanings) == len(set(meanings))
+    return dict(zip(values, meanings, strict=True)) if is_described else {}
+
+
+def unitless_attrs(statistic: str, meaning: str, variable: object) -> dict[str, Any]:
+    """The attributes of what a test says of a variable, which may have no name."""
+    long_name = meaning if variable is None else f"{variable}: {meaning}"
+    return {"long_name": long_name, "units": "1", "statistic": statistic}
+
+
 def grid_mapping_attrs(source: xr.DataArray) -> dict[str, Any]:
     """The `grid_mapping` attribute, wherever xarray has put it."""
     mapping = source.attrs.get("grid_mapping", source.encoding.get("grid_mapping"))

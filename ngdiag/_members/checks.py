@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ngdiag._base.errors import NgdiagError
+from ngdiag._base.checks import check_enough_members
 from ngdiag._base.text import first_few
 from ngdiag._conventions.coordinate_text import labelling, value_texts
 from ngdiag._conventions.dimensions import ensemble_arrays, horizontal_dims, member_dim
@@ -36,11 +36,7 @@ _Found = tuple[str, list[Any], str]  # a kind, its members and its message
 def check_members(data: xr.DataArray | xr.Dataset, dim: Hashable | None) -> pd.DataFrame:
     """Read a sample of the points, and check it."""
     dim = member_dim(data, dim)
-    if data.sizes[dim] < FEWEST_CHECKED:
-        raise NgdiagError(
-            f"Too few members: the checks need at least {FEWEST_CHECKED}, but {dim!r} has "
-            f"{data.sizes[dim]}. Add members."
-        )
+    check_enough_members(data.sizes[dim], dim, "the checks need", FEWEST_CHECKED)
     lazy = {}
     for array in ensemble_arrays(data, dim):
         plane = [name for name in horizontal_dims(array) if name != dim]

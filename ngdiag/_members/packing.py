@@ -36,11 +36,8 @@ def _lattice_step(values: np.ndarray) -> float:
     multiples = steps[steps < _MOST_STEPS * steps.min()] / steps.min()
     repeats = np.sort(counts - 1)[:-1].sum()  # the commonest value may be a bound
     is_shown = max(multiples.size, repeats) >= _FEWEST_VALUES
-    return (
-        float(steps.min())
-        if is_shown and np.allclose(multiples, multiples.round(), 0, 0.05)
-        else 0.0
-    )
+    is_lattice = is_shown and np.allclose(multiples, multiples.round(), 0, 0.05)
+    return float(steps.min()) if is_lattice else 0.0
 
 
 def relative_step(values: np.ndarray, step: float) -> float:

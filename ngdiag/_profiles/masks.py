@@ -28,7 +28,6 @@ _CRITERIA = {
 def cloud_mask(
     water: xr.DataArray,
     dim: Hashable | None,
-    *,
     threshold: float,
     share: float,
     units: str | None,

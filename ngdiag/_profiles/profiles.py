@@ -138,13 +138,11 @@ def _profile_slab(
     if tested and alpha is not None:
         check_range(values)
         limits = [alpha, discovery_threshold(values, alpha)]
-    return np.array(
-        [
-            summaries_of(chosen, weights)
-            + [_share_below(limit, chosen, weights) for limit in limits]
-            for chosen, weights in _by_stratum(values, masks, weighted)
-        ]
-    )
+    rows = []
+    for chosen, weights in _by_stratum(values, masks, weighted):
+        shares = [_share_below(limit, chosen, weights) for limit in limits]
+        rows.append(summaries_of(chosen, weights) + shares)
+    return np.array(rows)
 
 
 def _flag_shares(

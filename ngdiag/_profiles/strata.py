@@ -10,6 +10,7 @@ from ngdiag._base.errors import NgdiagError
 from ngdiag._base.text import listed
 from ngdiag._conventions.alignment import snap_to_grid
 from ngdiag._conventions.dimensions import HORIZONTAL, LEAD_TIME, LEVEL, MEMBER, TIME, candidates
+from ngdiag._conventions.labels import flags_of
 from ngdiag._conventions.staggering import onto_faces
 
 Strata = xr.DataArray | Mapping[Any, xr.DataArray]
@@ -40,16 +41,8 @@ def named_masks(by: Strata) -> dict[str, xr.DataArray]:
     return masks
 
 
-def _flags(field: xr.DataArray) -> dict[Any, str]:
-    values = np.atleast_1d(field.attrs.get("flag_values", [])).tolist()
-    meanings = str(field.attrs.get("flag_meanings", "")).split()
-    if len(values) != len(meanings) or len(set(meanings)) != len(meanings):
-        return {}
-    return dict(zip(values, meanings, strict=True))
-
-
 def _both_sides(mask: xr.DataArray) -> dict[str, xr.DataArray]:
-    flags = _flags(mask)
+    flags = flags_of(mask)
     if set(flags) == {0, 1}:
         inside, outside = flags[1], flags[0]
     elif mask.name is None or "cloud" in str(mask.name).lower():
@@ -60,7 +53,7 @@ def _both_sides(mask: xr.DataArray) -> dict[str, xr.DataArray]:
 
 
 def _one_per_label(field: xr.DataArray) -> dict[str, xr.DataArray]:
-    flags = _flags(field)
+    flags = flags_of(field)
     if set(flags) == {0, 1}:  # a mask stored as numbers keeps the order of a boolean one
         flags = {1: flags[1], 0: flags[0]}
     labels = flags or _labels_present(field)
@@ -80,10 +73,7 @@ def _labels_present(field: xr.DataArray) -> dict[Any, str]:
         )
     labels = np.unique(field.values[field.notnull().values])
     if labels.dtype.kind != "f":
-        return {
-            label: str(label.astype(str) if isinstance(label, np.bytes_) else label)
-            for label in labels
-        }
+        return {x: str(x.astype(str) if isinstance(x, np.bytes_) else x) for x in labels}
     if not (np.isfinite(labels) & (labels == np.round(labels))).all():
         raise NgdiagError(
             "`by` holds fractions, which are not labels. Make a mask with a comparison, such as "

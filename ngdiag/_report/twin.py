@@ -57,15 +57,11 @@ def _estimate(scores: Any, name: str) -> dict[str, float]:
 def _echo_scores(rows: list[dict[str, Any]]) -> None:
     counts = [name for name in _COUNTS if any(row[name] for row in rows)]
     labels = [name for name in ("wave", "experiment", "field") if name in rows[0]]
-    echo_table(
-        [*labels, *_COLUMNS.values(), *counts],
-        [
-            [row[name] for name in labels]
-            + [_with_error(**row[name]) for name in _COLUMNS]
-            + [row[name] for name in counts]
-            for row in rows
-        ],
-    )
+    lines = []
+    for row in rows:
+        scores = [_with_error(**row[name]) for name in _COLUMNS]
+        lines.append([*(row[name] for name in labels), *scores, *(row[name] for name in counts)])
+    echo_table([*labels, *_COLUMNS.values(), *counts], lines)
 
 
 def _with_error(mean: float, error: float) -> str | float | None:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagWarning
 from ngdiag._conventions.coordinate_text import value_texts
+from ngdiag._conventions.labels import unitless_attrs
 from ngdiag._kernels.normality.kinds import Kind
 from ngdiag._significance.sampling import POINT, Points
 from ngdiag._statistics.registry import diagnose, look_up
@@ -16,6 +17,7 @@ from ngdiag._statistics.registry import diagnose, look_up
 KINDS = [kind for kind in Kind if kind != Kind.NO_TEST]
 _QUANTILES = (0.25, 0.5, 0.75)  # of K², among the points of the commonest kind
 _MOST_POINTS = 4096
+_MEANING = "share of each kind where it is least Gaussian"
 
 
 def examples_of(
@@ -49,12 +51,7 @@ def examples_of(
 
     name = str(sample.name)
     units = {"units": sample.attrs["units"]} if "units" in sample.attrs else {}
-    share_attrs = {
-        "long_name": f"{name}: share of each kind where it is least Gaussian",
-        "units": "1",
-        "statistic": "kind_share",
-        "points": int(tested.sum()),
-    }
+    share_attrs = unitless_attrs("kind_share", _MEANING, name) | {"points": int(tested.sum())}
     member_attrs = units | {
         "long_name": f"{name}: the members at typical points there",
         "statistic": "members",
@@ -62,13 +59,12 @@ def examples_of(
         "places": json.dumps(places),
     }
     source = {"source_variable": name}
-    return xr.Dataset(
-        {
-            "kind_share": ("example_kind", shares, share_attrs | source),
-            "members": (("example", "example_member"), values, member_attrs | source),
-        },
-        {"example_kind": np.array([kind.name.lower() for kind in KINDS], object)},
-    )
+    variables = {
+        "kind_share": ("example_kind", shares, share_attrs | source),
+        "members": (("example", "example_member"), values, member_attrs | source),
+    }
+    labels = np.array([kind.name.lower() for kind in KINDS], object)
+    return xr.Dataset(variables, {"example_kind": labels})
 
 
 def _place(points: Points, at: int, grid: xr.DataArray) -> str:

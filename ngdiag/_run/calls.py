@@ -98,11 +98,8 @@ def describe_plan(config: RunConfig, *, overwrite: bool = False) -> dict[str, An
     plan = runner.checked_plan(config, overwrite)
     action = runner.next_action(plan, overwrite)
     finished = {"start": set(), "resume": plan.work.finished_pieces(), "keep": plan.pieces}[action]
-    tasks = [
-        len(scheduling.graph_of(together)[0])
-        for stage in plan.stages
-        for together in scheduling.in_graphs(stage, finished)
-    ]
+    graphs = (each for stage in plan.stages for each in scheduling.in_graphs(stage, finished))
+    tasks = [len(scheduling.graph_of(writes)[0]) for writes in graphs]
     ensemble = plan.ensembles[MAIN]
     data = ensemble.on_levels(ensemble.columns[ensemble.variables])
     return {

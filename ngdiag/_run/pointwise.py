@@ -43,12 +43,8 @@ def ensemble_parts(ensemble: Ensemble, balance: xr.Dataset | None) -> list[Deriv
     parts = [Derived(columns[[name]], frozenset([name])) for name in ensemble.variables]
     if control is not None:
         winds = {key: getattr(control, key) for key in _WINDS}
-        motion = merged(
-            [
-                columns.ng.vorticity(**winds).to_dataset(),
-                columns.ng.divergence(**winds).to_dataset(),
-            ]
-        )
+        derivatives = columns.ng.vorticity(**winds), columns.ng.divergence(**winds)
+        motion = merged([each.to_dataset() for each in derivatives])
         parts.append(Derived(motion, _inputs_of(columns, control, _WINDS)))
         for name in control.gradients:
             ensemble.variable(name, "control.gradients")

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from ngdiag._base.errors import NgdiagError, warn
 from ngdiag._base.text import format_bytes
-from ngdiag._control.balance_state import stored_overfitting
+from ngdiag._control.overfitting import stored_overfitting
 from ngdiag._dask.chunks import require_task_graphs
 from ngdiag._io.store.result import open_result, result_attributes
 from ngdiag._io.store.work import WorkFolder, check_paths

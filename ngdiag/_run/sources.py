@@ -112,11 +112,8 @@ def _variables_to_open(config: RunConfig, source: Source) -> list[str] | None:
     if variables is None or config.control_of(source):
         return None
     masks = [mask for mask in config.masks.values() if source is config and not mask.file]
-    fields = [
-        field
-        for *_, values in field_arguments(config, config.requested)
-        for field in values.values()
-    ]
+    arguments = field_arguments(config, config.requested)
+    fields = [field for *_, values in arguments for field in values.values()]
     may_name_coordinates = (
         any(mask.kind != "cloud" or mask.pressure for mask in masks)
         or any(isinstance(field, str) for field in fields)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ngdiag._base.checks import check_enough_members
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import MEMBER_GROUP, ensemble_arrays, member_dim
 from ngdiag._dask.planes import Dims
@@ -58,11 +59,7 @@ def field_test(
 
 
 def _check_input(data: xr.DataArray | xr.Dataset, dim: str) -> None:
-    if data.sizes[dim] < MIN_FOR_TESTS:
-        raise NgdiagError(
-            f"Too few members: the field test needs at least {MIN_FOR_TESTS}, but {dim!r} has "
-            f"{data.sizes[dim]}. Add members."
-        )
+    check_enough_members(data.sizes[dim], dim, "the field test needs", MIN_FOR_TESTS)
     if empty := [name for name, size in data.sizes.items() if not size]:
         raise NgdiagError(f"There is nothing to test: {empty[0]!r} is empty. Check the selection.")
     if taken := {"stratum", DRAW} & {*data.dims, *data.coords} - {dim}:

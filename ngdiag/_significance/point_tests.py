@@ -9,7 +9,7 @@ import xarray as xr
 from ngdiag._base.checks import check_alpha, check_count
 from ngdiag._base.errors import NgdiagError, warn
 from ngdiag._base.text import listed
-from ngdiag._conventions.labels import grid_mapping_attrs
+from ngdiag._conventions.labels import grid_mapping_attrs, unitless_attrs
 from ngdiag._dask.chunks import chunk_if_unread
 from ngdiag._dask.planes import Dims, gathered, map_slabs, reduced_dims
 from ngdiag._kernels.grid.summaries import discovery_threshold
@@ -92,11 +92,5 @@ def agreement(data: xr.DataArray | xr.Dataset, alpha: float) -> xr.Dataset:
 
 def _attributes(field: xr.DataArray, statistic: str, meaning: str, alpha: float) -> dict[str, Any]:
     kept = {key: field.attrs[key] for key in ("source_variable", "members") if key in field.attrs}
-    subject = kept.get("source_variable")
-    own = {
-        "long_name": meaning if subject is None else f"{subject}: {meaning}",
-        "units": "1",
-        "statistic": statistic,
-        "alpha": alpha,
-    }
+    own = unitless_attrs(statistic, meaning, kept.get("source_variable")) | {"alpha": alpha}
     return own | kept | grid_mapping_attrs(field)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.dimensions import horizontal_dims
+from ngdiag._conventions.labels import unitless_attrs
 from ngdiag._dask.mapping import apply_along
 from ngdiag._dask.planes import Dims, map_cores, reduced_dims, warn_of_unknown_roles
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
@@ -154,8 +155,7 @@ def described(
     """The outcome for one variable, with the coordinates and attributes of its draws."""
     subject, variables = draws.attrs.get("source_variable"), {}
     for field, (name, meaning, *_) in zip(fields, outputs, strict=False):
-        long_name = meaning if subject is None else f"{subject}: {meaning}"
-        attrs = {"long_name": long_name, "units": "1", "statistic": name} | draws.attrs
+        attrs = unitless_attrs(name, meaning, subject) | draws.attrs
         variables[name] = xr.Variable(field.dims, field.data, attrs)
     return xr.Dataset(variables, draws.coords)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ngdiag._base.checks import check_enough_members
 from ngdiag._base.errors import NgdiagError, warn
 from ngdiag._conventions.alignment import snap_to_grid
 from ngdiag._conventions.dimensions import ensemble_arrays, member_dim
@@ -66,14 +67,9 @@ def with_input_names(result: xr.Dataset, data: Any) -> Any:
 
 def _check_member_count(members: int, dim: str, statistics: Sequence[BoundStatistic]) -> None:
     strictest = max(statistics, key=lambda statistic: statistic.min_members)
-    if members < strictest.min_members:
-        remedy = "Add members"
-        if members >= MIN_FOR_SHAPE:
-            remedy += f", or ask for skewness and excess_kurtosis, which need {MIN_FOR_SHAPE}"
-        raise NgdiagError(
-            f"Too few members: {strictest.outputs[0].name} needs at least "
-            f"{strictest.min_members}, but {dim!r} has {members}. {remedy}."
-        )
+    otherwise = f", or ask for skewness and excess_kurtosis, which need {MIN_FOR_SHAPE}"
+    what, least = f"{strictest.outputs[0].name} needs", strictest.min_members
+    check_enough_members(members, dim, what, least, otherwise if members >= MIN_FOR_SHAPE else "")
     advised = max(statistic.advised_members for statistic in statistics)
     if members < advised:
         warn(

@@ -4,8 +4,8 @@ import json
 from collections.abc import Iterator
 from functools import partial
 
-from ngdiag._base.text import percent
-from ngdiag._control.balance_state import stored_overfitting
+from ngdiag._base.text import listed, percent
+from ngdiag._control.overfitting import stored_overfitting
 from ngdiag._conventions.coordinate_text import units_of
 from ngdiag._kernels.moments.sample import MIN_FOR_TESTS
 from ngdiag._report.html.opening import opening
@@ -96,17 +96,11 @@ def _detection(members: int, alpha: float) -> Iterator[Html]:
 
 
 def _contents(result: Result) -> Iterator[Html]:
-    rows = [
-        (
-            node.path,
-            name,
-            field.attrs.get("long_name", ""),
-            units_of(field),
-            " × ".join(map(str, field.dims)),
-        )
-        for node in result.tree.subtree
-        for name, field in node.dataset.data_vars.items()
-    ]
+    rows = []
+    for node in result.tree.subtree:
+        for name, field in node.dataset.data_vars.items():
+            meaning = field.attrs.get("long_name", "")
+            rows.append((node.path, name, meaning, units_of(field), listed(field.dims, " × ")))
     listing = table(("Group", "Name", "Meaning", "Units", "Dimensions"), rows)
     yield tag("details", tag("summary", f"All {len(rows)} stored variables"), listing)
     settings = json.dumps(result.config, indent=2, ensure_ascii=False)

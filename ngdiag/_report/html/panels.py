@@ -117,14 +117,10 @@ class Panels:
 
     def also_averaged(self) -> str:
         """A sentence on the dimensions that no line of a profile shows, if there are any."""
-        dims = {
-            str(dim)
-            for summaries in self.result.measured.values()
-            for dim, size in summaries.sizes.items()
-            if size > 1
-            and dim
-            not in ("summary", "stratum", find_level_dim(summaries), find_lead_dim(summaries))
-        }
+        dims = set()
+        for summaries in self.result.measured.values():
+            shown = ("summary", "stratum", find_level_dim(summaries), find_lead_dim(summaries))
+            dims |= {str(d) for d, size in summaries.sizes.items() if size > 1 and d not in shown}
         return f" Means are also taken over {', '.join(sorted(dims))}." if dims else ""
 
     def overview(self, control: bool) -> Iterator[Panel]:
@@ -150,11 +146,8 @@ class Panels:
         summaries = self.result.measured.get(variable)
         if summaries is not None and _has_axis(summaries):
             level, lead = find_level_dim(summaries), find_lead_dim(summaries)
-            strata = (
-                summaries.isel(stratum=slice(1, None))
-                if summaries.sizes.get("stratum", 0) > 1
-                else summaries
-            )
+            has_strata = summaries.sizes.get("stratum", 0) > 1
+            strata = summaries.isel(stratum=slice(1, None)) if has_strata else summaries
             for first in range(0, strata.sizes.get("stratum", 1), 4):
                 some = strata.isel(stratum=slice(first, first + 4), missing_dims="ignore")
                 yield self.profile(_averaged(some, lead, "stratum"))

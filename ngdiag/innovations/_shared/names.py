@@ -1,4 +1,4 @@
-"""What each result is, in the notation of Pires, Talagrand and Bocquet (2010)."""
+"""What each result is, in the notation of Pires et al. (2010), and why one may be missing."""
 
 from enum import IntEnum
 from typing import Any

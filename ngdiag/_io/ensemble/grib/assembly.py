@@ -105,13 +105,10 @@ def _assemble(
     """Variables on other steps, levels or grids get coordinates of their own, and no NaN."""
     first = next(variable for variable in variables.values() if variable.has_members)
     coords = _member_coordinates(index, first.placed, member)
-    axis_suffixes = {
-        axis: _suffixes(
-            {name: v.axes[axis] for name, v in variables.items() if axis in v.axes},
-            lambda one, other: one.equals(other),
-        )
-        for axis in {axis for variable in variables.values() for axis in variable.axes}
-    }
+    axis_suffixes = {}
+    for axis in {axis for variable in variables.values() for axis in variable.axes}:
+        versions = {name: v.axes[axis] for name, v in variables.items() if axis in v.axes}
+        axis_suffixes[axis] = _suffixes(versions, xr.Variable.equals)
     grids = {name: variable.grid for name, variable in variables.items()}
     grid_suffixes = _suffixes(grids, lambda one, other: not grid_difference(one, other))
     stored, evidence = {}, {member: first.placed.basis}

@@ -51,13 +51,8 @@ def arrange(
         members = np.array([label for labels in order for label in labels])
         is_series = members.dtype.kind in "iu" and len(order) > 1
         warning = skipped_members(members.tolist(), "The files") if is_series else None
-        return Arrangement(
-            members,
-            runs,
-            _Cells(records, keys, order, axes, runs).complete(),
-            warning,
-            "their labels in the files",
-        )
+        cells = _Cells(records, keys, order, axes, runs).complete()
+        return Arrangement(members, runs, cells, warning, "their labels in the files")
     order, cells = _by_paths(records, axes, runs)
     count = sum(records[row.flat[0]].member_count for row in cells.reshape(len(cells), -1))
     numbers = filenames.member_numbers(order) if count == len(order) else None

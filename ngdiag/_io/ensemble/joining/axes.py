@@ -69,15 +69,12 @@ def find_member(files: Sequence[FileContents], named: str | None) -> str:
 
 def varying_coordinates(files: Sequence[FileContents]) -> list[str]:
     """The coordinates that every file has, but not with the same values."""
-    return [
-        name
-        for name, first in files[0].coords.items()
-        if all(name in file.coords for file in files)
-        and not all(
-            agree(c, first, name)
-            for c in {id(p.coords[name]): p.coords[name] for p in files}.values()
-        )
-    ]
+
+    def varies(name: str) -> bool:
+        versions = {id(file.coords[name]): file.coords[name] for file in files}.values()
+        return not all(agree(each, files[0].coords[name], name) for each in versions)
+
+    return [n for n in files[0].coords if all(n in file.coords for file in files) and varies(n)]
 
 
 def find_arrangement(
@@ -96,13 +93,11 @@ def find_arrangement(
             return axes, arrange(records, axes)
         except NgdiagError as error:
             errors.append(error)
-    raise (
-        errors[0]
-        if errors
-        else NgdiagError(
-            f"The files differ in {', '.join(varying)}, which form no table of times and levels. "
-            "Open one time or level at a time."
-        )
+    if errors:
+        raise errors[0]
+    raise NgdiagError(
+        f"The files differ in {', '.join(varying)}, which form no table of times and levels. "
+        "Open one time or level at a time."
     )
 
 
@@ -121,12 +116,8 @@ def _check_unjoined(files: Sequence[FileContents], varying: list[str]) -> None:
 
 
 def is_time(name: str, coordinate: xr.Variable) -> bool:
-    return (
-        holds_dates(coordinate.values)
-        or coordinate.dtype.kind in "mM"
-        or describes(TIME, name, coordinate.attrs)
-        or is_lead(name, coordinate)
-    )
+    has_role = describes(TIME, name, coordinate.attrs) or is_lead(name, coordinate)
+    return has_role or holds_dates(coordinate.values)
 
 
 def is_placing(name: str, coordinate: xr.Variable) -> bool:

@@ -84,9 +84,5 @@ class Assembly(NamedTuple):
         stored = self.variables | self.large_coords
         arrays = {name: variable.array for name, variable in stored.items()}
         lazy = _as_dask(arrays, self.member, split_members=split_members)
-        dataset = xr.Dataset(
-            {name: (array.dims, lazy[name], attrs) for name, (array, attrs) in stored.items()},
-            self.coords,
-            self.attrs,
-        )
-        return dataset.set_coords(list(self.large_coords))
+        variables = {name: (a.dims, lazy[name], attrs) for name, (a, attrs) in stored.items()}
+        return xr.Dataset(variables, self.coords, self.attrs).set_coords(list(self.large_coords))

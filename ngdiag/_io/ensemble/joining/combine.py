@@ -83,11 +83,8 @@ def _by_variables(files: Sequence[FileContents]) -> list[list[FileContents]]:
         raise _lacks(without[0], groups[0][0])
     for one, other in itertools.combinations((group[0] for group in groups), 2):
         if one.fields.keys() & other.fields.keys():
-            raise (
-                _lacks(other, one)
-                if one.fields.keys() - other.fields.keys()
-                else _lacks(one, other)
-            )
+            has_more = one.fields.keys() - other.fields.keys()
+            raise _lacks(other, one) if has_more else _lacks(one, other)
     return groups
 
 

@@ -48,15 +48,11 @@ def member_words(paths: Sequence[str], times: Sequence[Hashable]) -> list[Words]
     by_time = defaultdict(set)
     for path, time in zip(paths, times, strict=True):
         by_time[time].add(path)
-    places = sorted(
-        {
-            place
-            for group in set(map(frozenset, by_time.values()))
-            for place, column in enumerate(zip(*(words[path] for path in group), strict=True))
-            if len(set(column)) > 1
-        }
-    )
-    return [tuple(words[path][place] for place in places) for path in paths]
+    places = set()
+    for group in set(map(frozenset, by_time.values())):
+        columns = zip(*(words[path] for path in group), strict=True)
+        places |= {place for place, column in enumerate(columns) if len(set(column)) > 1}
+    return [tuple(words[path][place] for place in sorted(places)) for path in paths]
 
 
 def member_numbers(names: Sequence[Words]) -> list[int] | None:
