@@ -34,7 +34,6 @@ from ngdiag._io.ensemble.netcdf import hdf5, reader
 from ngdiag._io.files.paths import Snapshot
 from ngdiag._run import scheduling
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 VALUES = np.arange(24.0).reshape(4, 6)
 
 

@@ -343,7 +343,6 @@ def test_a_balance_out_of_nothing_has_no_skill_and_warns(no_compute):
         unrelated(2, 2, 1).ng.balance(coriolis=CORIOLIS)
 
 
-@pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 def test_a_well_determined_balance_keeps_its_skill(case):
     data, options, *_ = case
     balance = data.ng.balance(**options)

@@ -70,7 +70,6 @@ def most_bytes_held(result, **options):
         return result.compute(**options), max(held)
 
 
-@pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 @pytest.mark.parametrize("change", [lambda field: field, lambda field: 2 * field - 3])
 def test_order_statistics_on_a_chunk_for_each_file_hold_a_part(files, monkeypatch, change):
     monkeypatch.setattr(budgets, "GROUP_BYTES", VALUES.nbytes // 12)

@@ -8,8 +8,6 @@ from benchmarks.bench_member_checks import LAWS, SMOOTHING, gaussian_members, ki
 from ngdiag._members.checks import check_sample
 from ngdiag._members.gap_tests import rank_sum_p_value
 
-pytestmark = pytest.mark.filterwarnings("error")
-
 
 def gaussian(members, smoothing=1):
     return gaussian_members(np.random.default_rng(0), members, smoothing)
@@ -162,7 +160,6 @@ def test_the_rank_sum_bound_lies_just_above_the_exact_p_value(shift):
     assert exact * (1 - 1e-9) <= rank_sum_p_value(first + shift, rest) <= 15 * exact
 
 
-@pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize(
     ("name", "expected"),
     [

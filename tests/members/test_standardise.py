@@ -6,8 +6,6 @@ from scipy import stats
 
 from ngdiag import NgdiagError
 
-pytestmark = pytest.mark.filterwarnings("error")
-
 
 def grouped(size, points=20_000, draw="standard_normal"):
     owner = np.arange(30) // size

@@ -1,5 +1,7 @@
 """Known capes must lie on the coastline, however the grid says where it is."""
 
+import sys
+
 import numpy as np
 import pyproj
 import pytest
@@ -7,7 +9,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ngdiag import plot
-from ngdiag.plot import _coast
 
 pytest.importorskip("mpl_toolkits.basemap_data")
 # Land's End, Dungeness and Cape Wrath, then Birmingham, which is far inland.
@@ -71,7 +72,7 @@ def test_positions_alone():
 
 
 def test_without_the_extra_a_map_still_draws(monkeypatch):
-    monkeypatch.setattr(_coast, "_folder", lambda: None)
+    monkeypatch.setitem(sys.modules, "mpl_toolkits.basemap_data", None)
     ax = draw(xr.DataArray(np.ones((2, 2)), {"lat": [50, 55], "lon": [-5, 0]}))
     assert ax.collections and not ax.lines
 

@@ -63,7 +63,8 @@ def test_quantiles_of_a_large_plane_are_exact(kind):
         values = values.round()
     if kind == "misleading":  # the points from which the quantiles are first guessed
         values[np.random.default_rng(0).integers(values.size, size=4096)] += 100
-    np.testing.assert_allclose(xr.DataArray(values).ng.profile(), by_numpy(values), rtol=1e-14)
+    profile = xr.DataArray(values, dims="x").ng.profile()
+    np.testing.assert_allclose(profile, by_numpy(values), rtol=1e-14)
 
 
 def test_empty_stratum_and_empty_selection(field, mask):
@@ -236,7 +237,7 @@ def test_nothing_to_summarise(field):
         field.ng.profile().ng.profile(over="level")
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:With 18 members", "ignore:.*kurtosistest", "ignore:Precision")
 def test_real_staggered_ensemble_against_numpy(real_data):
     path = real_data / "ensembles/ukmo_um_18mem_16lev.nc"
     result = ngdiag.open_ensemble(path).ng.k2().ng.profile().compute()
@@ -250,7 +251,7 @@ def test_real_staggered_ensemble_against_numpy(real_data):
         np.testing.assert_allclose(result[name], expected, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:With 18 members", "ignore:.*kurtosistest", "ignore:Precision")
 def test_real_rain_mask_against_numpy(real_data):
     path, millimetre_an_hour = real_data / "ensembles/mogreps_g_precip_18mem.nc", 1e-3 / 3600
     rain = ngdiag.open_ensemble(path).lwe_precipitation_rate[:, ::2, ::2]

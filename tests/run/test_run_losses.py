@@ -16,8 +16,6 @@ from ngdiag import NgdiagError
 from ngdiag._io.store.work import WorkFolder
 from ngdiag._run.runner import run
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
-
 
 def stop_before_publishing(config, monkeypatch):
     def interrupt(*_):

@@ -23,7 +23,6 @@ def scipy_k2(array):
     return stats.normaltest(array.transpose("member", ...).values).statistic
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("name", "engine"), [("out.zarr", "zarr"), ("out.nc", "netcdf4")])
 def test_plain_xarray_reads_the_result(ensemble, source, result_of, tmp_path, name, engine):
     result_of(output=str(tmp_path / name), statistics=["k2", "std", "count", "status"])
@@ -58,6 +57,7 @@ def test_the_cloud_mask_sees_levels_that_are_not_selected(ensemble, result_of):
     assert "cloud_k2" not in result
 
 
+@pytest.mark.filterwarnings("ignore:.* vote on their own strata")
 def test_masks_from_a_threshold_and_from_another_file(ensemble, result_of, tmp_path):
     soil = np.arange(30).reshape(1, 5, 6) % 2
     grid = {"time": [0], "lat": ensemble.lat.astype(float) + 1e-7, "lon": ensemble.lon}
@@ -196,6 +196,7 @@ def served(tmp_path):
         server.shutdown()
 
 
+@pytest.mark.filterwarnings("ignore:.* vote on their own strata")
 def test_each_input_chunk_is_read_once(ensemble, result_of, served, tmp_path, monkeypatch):
     monkeypatch.setattr(budgets, "TASKS_PER_GRAPH", 1)
     ensemble.chunk(member=12, step=1, level=1).to_zarr(tmp_path / "in.zarr", zarr_format=2)
@@ -226,6 +227,7 @@ def test_graphs_do_not_grow_with_the_lead_times(settings, monkeypatch, no_comput
     assert long["largest_graph"] < 1.3 * short["largest_graph"]
 
 
+@pytest.mark.filterwarnings("ignore:.* vote on their own strata")
 def test_a_cloud_mask_does_not_hold_the_levels_that_are_also_diagnosed(settings, monkeypatch):
     monkeypatch.setattr(budgets, "COLUMN_BYTES", 1)  # as if each level were large
     config = settings(

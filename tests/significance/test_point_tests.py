@@ -19,7 +19,7 @@ def ensemble():
 
 @pytest.mark.parametrize("chunks", [None, 1, 2, 3])
 def test_nan_is_no_test(chunks):
-    p = xr.DataArray([0.001, 0.02, np.nan, 0.8])
+    p = xr.DataArray([0.001, 0.02, np.nan, 0.8], dims="x")
     p = p if chunks is None else p.chunk(chunks)
     # At 0.035, the second p-value passes among three tests but not among four.
     for alpha in (0.05, 0.035):

@@ -10,8 +10,6 @@ from ngdiag import NgdiagError
 from ngdiag._kernels.normality.kinds import _grubbs_p_value
 from scripts.confusion_table import confusion
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
 
 def kinds(rows, **options):
     flags = xr.DataArray(np.array(rows), dims=("x", "member")).ng.classify(**options)

@@ -12,10 +12,7 @@ from ngdiag._statistics.order import OF_ORDER
 
 NAMES = [row.name for row in OF_ORDER]
 
-pytestmark = [
-    pytest.mark.filterwarnings("error::RuntimeWarning"),
-    pytest.mark.filterwarnings("ignore:scipy.stats.shapiro. For N > 5000"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:scipy.stats.shapiro. For N > 5000")
 
 
 def diagnose(rows, names=NAMES):

@@ -14,8 +14,6 @@ from ngdiag._statistics.registry import PLAIN
 MOMENTS = ["count", "mean", "std", "skewness", "excess_kurtosis", "k2", "status"]
 SHAPE = ["skewness", "excess_kurtosis", "k2"]
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:ngdiag")
-
 
 def ensemble(values):
     return xr.DataArray(values, dims=("member", "y", "x")[: np.ndim(values)])

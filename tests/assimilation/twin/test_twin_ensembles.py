@@ -11,8 +11,6 @@ from ngdiag import NgdiagError, NgdiagWarning
 from ngdiag._base import budgets
 from ngdiag.assimilation import Lorenz96, twin
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
-
 LORENZ96 = {
     "cycles": 3,
     "seeds": 1,

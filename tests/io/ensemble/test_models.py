@@ -13,7 +13,6 @@ from click.testing import CliRunner
 from ngdiag import NgdiagError, open_ensemble, open_result
 from ngdiag._cli import main
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 # A variable, the roles of its dimensions, and the shape of its profile.
 MODELS = {
     "wrf": ("T", "member time level horizontal horizontal", {"Time": 4, "bottom_top": 14}),
@@ -60,7 +59,6 @@ def test_a_moving_nest_from_a_file_for_each_time(model_ensemble):
     xr.testing.assert_equal(by_time.coords.to_dataset(), whole.coords.to_dataset())
 
 
-@pytest.mark.filterwarnings("error:Duplicate dimension names")
 def test_mpas_times_and_positions(model_ensemble, real_data):
     pattern, options = model_ensemble("mpas")
     opened = open_ensemble(pattern, **options)

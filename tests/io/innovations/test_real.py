@@ -8,7 +8,6 @@ import ngdiag
 from ngdiag import NgdiagError, NgdiagWarning
 from ngdiag._io.innovations import describe_qc, qc_report
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 IODA = "amsua_aqua_obs_2018041500.nc4"
 JEDI = "amsua_n19.hofx.2020-12-14T210000Z.nc4"
 AMSUA = (273, -0.0265156, 0.192597, 0.227415, 0.243493)

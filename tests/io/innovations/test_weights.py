@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ngdiag import NgdiagError, NgdiagWarning, open_innovations
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 D = np.linspace(-1.5, 2, 10)
 
 

@@ -11,7 +11,6 @@ import pytest
 from ngdiag import NgdiagError, NgdiagWarning, open_ensemble
 
 eccodes = pytest.importorskip("eccodes")
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 GRID = {
     "Ni": 4,
     "Nj": 3,

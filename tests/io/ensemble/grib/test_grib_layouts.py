@@ -10,7 +10,6 @@ import pytest
 from ngdiag import NgdiagError, NgdiagWarning, open_ensemble
 from tests.grib_files import eccodes, encode, regular_grid
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 PATTERN = np.arange(6.0).reshape(2, 3)
 HOUR = np.timedelta64(1, "h")
 

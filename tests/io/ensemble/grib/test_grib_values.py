@@ -8,7 +8,6 @@ import pytest
 from ngdiag import NgdiagError, open_ensemble
 from tests.grib_files import decoded, eccodes, encode, regular_grid
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 BY_KERNEL = ["simple", "ccsds", "complex", "complex_spatial_differencing"]
 
 

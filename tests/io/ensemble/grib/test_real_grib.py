@@ -10,7 +10,6 @@ from ngdiag import NgdiagError, open_ensemble
 from ngdiag._cli import main
 from tests.grib_files import FileStream, perturbed_copies
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 GFS_PRESSURES = [1000, 975, 950, 925, *range(900, 50, -50), 70, 50, 30, 20, 10]
 AROME_HEIGHTS = [10, 20, 50, 100, 250, 500, 750, 1000, 1250, 1500, 2000, 2500, 3000]
 # For each file, the parameters to copy, and the levels of some variables.

@@ -67,7 +67,6 @@ def write_layout(folder, random):
     return values, times, paths
 
 
-@pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 @pytest.mark.parametrize("seed", range(40))
 def test_any_cut_comes_back_and_a_lost_file_is_never_filled_in(tmp_path, seed):
     random = np.random.default_rng(seed)

@@ -9,7 +9,6 @@ import xarray as xr
 
 from ngdiag import NgdiagError, NgdiagWarning, open_ensemble
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 HOUR = np.timedelta64(1, "h")
 TIMES = np.array(["2024-12-31T18", "2025-01-01T00"], "M8[ns]")
 VALUES = np.random.default_rng(0).normal(size=(6, 2, 3))  # member, time, x

@@ -9,7 +9,6 @@ import xarray as xr
 from ngdiag import NgdiagError, NgdiagWarning, open_ensemble
 from ngdiag._io.files.paths import input_files
 
-pytestmark = pytest.mark.filterwarnings("error::ngdiag.NgdiagWarning")
 START = np.datetime64("2024-05-01", "ns")
 HOUR = np.timedelta64(1, "h")
 
