@@ -23,7 +23,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
-class _Group(click.Group):
+class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)  # in the order of use, not of the alphabet
 
@@ -38,7 +38,7 @@ class _Group(click.Group):
                 raise click.ClickException(str(error)) from error
 
 
-@click.group(cls=_Group, commands=_COMMANDS, context_settings=_HELP)
+@click.group(cls=_Commands, commands=_COMMANDS, context_settings=_HELP)
 @click.version_option(package_name="ngdiag")
 def main() -> None:
     """Find where errors are not Gaussian, what that costs, and what to do instead."""

@@ -1,8 +1,10 @@
 """A Bokeh server in a thread of its own, which answers this machine's own browser only."""
 
 import asyncio
+import os
 import re
 import secrets
+import socket
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -13,7 +15,7 @@ from bokeh.document import Document
 from bokeh.resources import Resources
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
-from tornado import httputil, netutil, web
+from tornado import httputil, web
 from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 from tornado.iostream import IOStream
@@ -70,13 +72,14 @@ class Viewer:
         if port in self._by_port:
             self._by_port[port].close()
         try:
-            self._sockets = netutil.bind_sockets(int(port), _ADDRESS)
+            self._socket = socket.create_server((_ADDRESS, int(port)))
         except OSError as error:
             raise NgdiagError(
-                f"The viewer cannot listen on port {port}: {error.strerror}. "
+                f"The viewer cannot listen on port {port}: {os.strerror(error.errno or 0)}. "
                 "Choose another, or leave the port out to get a free one."
             ) from error
-        self._port = self._sockets[0].getsockname()[1]
+        self._socket.setblocking(False)
+        self._port = self._socket.getsockname()[1]
         # Loopback is open to all users of a machine, so the path is a secret.
         secret = secrets.token_urlsafe(24)
         self.url = f"http://{_ADDRESS}:{self._port}/{secret}/"
@@ -106,7 +109,7 @@ class Viewer:
                 include_cookies=[],
             )
             http = _ClosingServer(application)
-            http.add_sockets(self._sockets)
+            http.add_socket(self._socket)
             server = BaseServer(IOLoop.current(), application, http)
             server.start()
         except Exception as error:

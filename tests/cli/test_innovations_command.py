@@ -125,6 +125,7 @@ def test_nothing_is_overwritten_unasked(file, tmp_path):
         (["--ramp", "cloud"], "Unknown label 'cloud'"),
     ],
 )
+@pytest.mark.filterwarnings("default:.* observations are used")
 def test_a_mistake_gives_one_message(file, options, message):
     result = run(file, *options)
     assert result.exit_code != 0

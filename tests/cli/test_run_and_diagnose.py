@@ -32,6 +32,7 @@ def members(tmp_path):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.filterwarnings("default:.* vote on their own strata", "default:Left out")
 def test_the_example_configs_run(tmp_path, name):
     done = invoke("run", shutil.copy(CONFIGS / name, tmp_path), "--json")
     assert done.exit_code == 0, done.output
@@ -62,6 +63,7 @@ def test_diagnose_prints_what_it_stored(members, tmp_path):
     assert "Least Gaussian: q" in again.stdout
 
 
+@pytest.mark.filterwarnings("always:With 10 members")
 def test_a_small_ensemble_gives_one_warning(members, tmp_path):
     arguments = [tmp_path / "mem?.nc", "-o", tmp_path / "out.zarr", "--dry-run"]
     assert invoke("diagnose", *arguments).stderr.count("With 10 members") == 1

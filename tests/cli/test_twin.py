@@ -65,6 +65,7 @@ def test_mistakes_are_named_before_any_work(run, arguments, message):
     assert "done" not in result.stderr
 
 
+@pytest.mark.filterwarnings("default:.* diverged on")
 def test_the_table_names_each_wave_and_counts_diverged_runs(run, tmp_path):
     sphere = CONFIG.replace(
         '"lorenz96", points = 8', '"sphere", truncation = 6, wavenumbers = [1, 2]'
