@@ -11,8 +11,7 @@ LARGEST_STORED_SEED = 2**63 - 1  # of a seed that goes into a file, which has no
 
 def check_count(name: str, value: Any, least: int, most: int) -> int:
     """Refuse what is no whole number, or lies outside its stated limits."""
-    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if not is_whole or not least <= int(value) <= most:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
         is_endless = isinstance(value, int) and value.bit_length() > 200
         raise NgdiagError(
             f"{name} must be a whole number, at least {least} and at most {most:,}; "

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ngdiag._base.checks import check_count, check_seed
+from ngdiag._base.errors import NgdiagError
 from ngdiag._conventions.coordinate_text import labelling, value_texts
 from ngdiag._conventions.dimensions import find_level_dim, horizontal_dims
 from ngdiag._dask.mapping import apply_along
@@ -29,6 +30,8 @@ _SCREENED_POINTS, _MOST_SUSPECTS, _SUSPECT_SHARE = 16, 16, 0.5
 
 def as_requested(replicates: int, seed: int, points: int) -> Sampling:
     """For a call, which tests up to `points` of each plane and stratum."""
+    if any(isinstance(value, bool) for value in (replicates, seed, points)):
+        raise NgdiagError("Give a whole number for replicates, seed and points, not True or False.")
     replicates = check_count("replicates", replicates, 1, MOST_REPLICATES)
     seed, points = check_seed(seed, stored=True), check_count("points", points, 1, MOST_POINTS)
     return Sampling(replicates, seed, _GATHERED_PER_POINT * points, points, points)

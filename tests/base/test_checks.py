@@ -18,7 +18,7 @@ SEEDED = [
 
 @pytest.mark.parametrize("call", SEEDED)
 def test_a_seed(call):
-    for seed in (-1, 0.5, "1", True, 2**128):
+    for seed in (-1, 0.5, "1", 2**128):
         with pytest.raises(ngdiag.NgdiagError, match="seed must be a whole number, at least 0"):
             call(seed)
     assert call(np.int64(2**63 - 1)) is not None
@@ -36,3 +36,8 @@ def test_a_seed(call):
 def test_alpha(call, alpha):
     with pytest.raises(ngdiag.NgdiagError, match="alpha must lie between 0 and 1"):
         call(alpha)
+
+
+def test_true_is_not_taken_for_a_test_with_one_rotation():
+    with pytest.raises(ngdiag.NgdiagError, match="not True or False"):
+        MEMBERS.ng.field_test(replicates=True)
